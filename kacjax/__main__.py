@@ -1,0 +1,6 @@
+"""``python -m kacjax``."""
+
+from kacjax.cli import main
+
+if __name__ == "__main__":
+    main()

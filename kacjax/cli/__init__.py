@@ -1,0 +1,5 @@
+"""The ``kacjax`` command."""
+
+from kacjax.cli.app import main
+
+__all__ = ["main"]

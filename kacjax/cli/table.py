@@ -1,0 +1,69 @@
+"""A report as text."""
+
+import math
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from kacjax.studies.base import Report, Result
+
+_MOST_ROWS = 11
+
+
+def print_report(report: Report) -> None:
+    """Print the parameters, a table of results, and the notes."""
+    console = Console(highlight=False, markup=False)
+    settings = ", ".join(f"{name} {_text(value)}" for name, value in report.parameters.items())
+    console.print(f"kacjax {report.command}: {settings}")
+    rows = [row for name, result in report.results.items() for row in _rows(name, result)]
+    headers = dict.fromkeys(header for row in rows for header in row)
+    table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
+    for header in headers:
+        table.add_column(header, justify="left" if header == "result" else "right", overflow="fold")
+    for row in rows:
+        table.add_row(*(row.get(header, "") for header in headers))
+    console.print(table)
+    for note in report.notes:
+        console.print(note)
+    seconds = report.seconds
+    console.print(
+        f"status {report.status.name.lower()}; "
+        f"{seconds.compile:.2f} s to compile, {seconds.run:.2f} s to run"
+    )
+
+
+def _rows(name: str, result: Result) -> list[dict[str, str]]:
+    columns = result.columns()
+    if result.axis is None:
+        return [{"result": name} | _cells(columns)]
+    if not result.in_table:
+        return []
+    points = result.axis.values
+    shown = np.linspace(0, len(points) - 1, min(len(points), _MOST_ROWS)).round().astype(int)
+    return [
+        {"result": f"{name} at {result.axis.name} {points[n]:g}"}
+        | _cells({column: values[n] for column, values in columns.items()})
+        for n in shown
+    ]
+
+
+def _cells(columns: dict[str, np.ndarray]) -> dict[str, str]:
+    error = float(columns.get("stderr", 0))
+    return {name: rounded(float(value), error) for name, value in columns.items()}
+
+
+def rounded(value: float, error: float) -> str:
+    """The value to the second digit of its error, or to five digits if it has none."""
+    if not (0 < error < math.inf and math.isfinite(value)):
+        return f"{value:.5g}"
+    place = math.floor(math.log10(error)) - 1
+    if -9 <= place <= 6:
+        return f"{round(value, -place):.{max(0, -place)}f}"
+    digits = math.floor(math.log10(max(abs(value), error))) - place
+    return f"{value:.{min(digits, 15)}e}"
+
+
+def _text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -1,0 +1,1 @@
+"""Random streams, loops, status codes and argument checks. Internal to kacjax."""

@@ -1,0 +1,117 @@
+"""The speed tricks of event loops, kept apart from the physics.
+
+On the CPU, XLA compiles a loop nest to native code; under ``vmap`` the same code runs many
+replicas, or *lanes*, in step. These helpers keep an event O(1) both ways.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+State = TypeVar("State")
+Draw = Callable[[Array], Sequence[Array | tuple[Array, Array]]]
+"""Maps a vector of event numbers to vectors of those events' random inputs.
+
+Two vectors of one dtype that share their work are cheaper as a tuple: see :func:`interleave`.
+"""
+
+
+@jax.custom_batching.custom_vmap
+def lane_max(value: Array) -> Array:
+    """The value itself; under ``vmap``, its largest over the lanes (``any``, for flags).
+
+    A loop whose trip count differs between lanes selects over its whole state in every step.
+    One that runs to ``lane_max``, and masks its own writes, does not.
+    """
+    return value
+
+
+@lane_max.def_vmap
+def _lane_max_over_batch(_size: int, _batched: Any, value: Array) -> tuple[Array, bool]:
+    return lane_max(jnp.max(value, axis=0)), False
+
+
+def read(array: Array, index: ArrayLike) -> Array:
+    """``array[index]``, without the test for a negative index."""
+    return lax.dynamic_index_in_dim(
+        array, jnp.asarray(index), keepdims=False, allow_negative_indices=False
+    )
+
+
+def write(array: Array, *updates: tuple[ArrayLike, Array]) -> Array:
+    """Set ``array[index] = value`` for each ``(index, value)`` in turn, in place."""
+    # Without the barrier XLA delays the reads behind the values, then copies the array for them.
+    array, values = lax.optimization_barrier((array, [value for _, value in updates]))
+    for (index, _), value in zip(updates, values, strict=True):
+        array = lax.dynamic_update_index_in_dim(
+            array, value, jnp.asarray(index), 0, allow_negative_indices=False
+        )
+    return array
+
+
+def exchange(array: Array, index: ArrayLike, value: Array) -> tuple[Array, Array]:
+    """Write one entry in place, and return what it held as well as the array."""
+    array, old, value = lax.optimization_barrier((array, read(array, index), value))
+    return old, write(array, (index, value))
+
+
+def interleave(first: Array, second: Array) -> Array:
+    """``stack([first, second], axis=1)``, computing what the two share once.
+
+    XLA's CPU kernels have one output each, so ``stack`` reruns the generator for each column.
+    Choosing by column inside one kernel lets LLVM share it; with more columns it may not vectorise.
+    """
+    column = jnp.arange(2, dtype=np.int32)[None]
+    return lax.optimization_barrier(jnp.where(column == 0, first[:, None], second[:, None]))
+
+
+def once(vectors: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Store two vectors that share their work, so that each use does not compute them again."""
+    table = interleave(*vectors)
+    return table[:, 0], table[:, 1]
+
+
+def draw_ahead(draw: Draw, start: ArrayLike, size: int) -> Callable[[ArrayLike], list[Array]]:
+    """Draw ``size`` events at once, in vector registers, and return a reader of the n-th."""
+    drawn = draw(jnp.asarray(start).astype(np.int32) + jnp.arange(size, dtype=np.int32))
+    tables = [
+        interleave(*x) if isinstance(x, tuple) else lax.optimization_barrier(x)[:, None]
+        for x in drawn
+    ]
+    return lambda n: [value for table in tables for value in read(table, n)]
+
+
+def event_loop(
+    draw: Draw,
+    step: Callable[[State, list[Array], Array], State],
+    running: Callable[[State], Array],
+    state: State,
+    block: int,
+) -> State:
+    """Apply ``step(state, event, live)`` to events 0, 1, ... while ``running(state)``.
+
+    Events are drawn ``block`` at a time. Under ``vmap`` a finished lane is stepped on with
+    ``live`` false, and ``step`` must then leave its results alone and keep it finished.
+    """
+
+    def run_block(carry: tuple[Array, State]) -> tuple[Array, State]:
+        start, state = carry
+        event = draw_ahead(draw, start, block)
+        _, state = lax.while_loop(
+            lambda c: (c[0] < block) & lane_max(running(c[1])),
+            lambda c: (c[0] + 1, step(c[1], event(c[0]), running(c[1]))),
+            (jnp.int32(0), state),
+        )
+        return start + block, state
+
+    return lax.while_loop(lambda c: lane_max(running(c[1])), run_block, (jnp.int32(0), state))[1]
+
+
+def repeat(count: Array, body: Callable[[Array, State], State], state: State) -> State:
+    """``fori_loop`` from 0 to the largest ``count`` of any lane; ``body`` masks the excess."""
+    return lax.fori_loop(jnp.int32(0), lane_max(count.astype(np.int32)), body, state)

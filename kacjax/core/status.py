@@ -1,0 +1,54 @@
+"""How a computation that cannot raise inside ``jit`` reports that it failed."""
+
+import enum
+
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+
+class Status(enum.IntEnum):
+    """The outcome of one replica. Results hold it as an integer array named ``status``.
+
+    >>> Status(0).name
+    'OK'
+    """
+
+    OK = 0
+    NON_FINITE = 1
+    INVALID_ARGUMENT = 2
+    STEP_LIMIT = 3
+    BUFFER_FULL = 4
+    PRECISION_LIMIT = 5
+    OTHER = 6
+
+    @property
+    def message(self) -> str:
+        """What happened, and what to do about it."""
+        return _MESSAGES[self]
+
+
+_MESSAGES = {
+    Status.OK: "no failure",
+    Status.NON_FINITE: "an output was NaN or infinite; return the model's status to learn why",
+    Status.INVALID_ARGUMENT: (
+        "a traced argument was out of range; call the model outside jit to have it named"
+    ),
+    Status.STEP_LIMIT: "the run needed more steps than its limit; shorten it or raise the limit",
+    Status.BUFFER_FULL: "a buffer filled up; raise `capacity` or shorten the run",
+    Status.PRECISION_LIMIT: "rounding exceeds the tolerance; use float64 or a larger tolerance",
+    Status.OTHER: "the replica function returned a nonzero status of its own",
+}
+
+
+def first_failure(*cases: tuple[ArrayLike, Status]) -> Array:
+    """The status of the first ``(failed, status)`` case that holds, else OK."""
+    status = jnp.int32(Status.OK)
+    for failed, code in reversed(cases):
+        status = jnp.where(failed, jnp.int32(code), status)
+    return status
+
+
+def nan_unless_ok(status: Array, value: Array) -> Array:
+    """Spoil a failed result, so that it is noticed even where its status is dropped."""
+    return value * jnp.where(status == Status.OK, 1, jnp.nan).astype(value.dtype)

@@ -1,0 +1,121 @@
+"""Choosing how replicas are laid out: the schedule, the chunk size and the devices."""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.extend.core import jaxprs_in_params
+from jax.tree_util import Partial
+
+from kacjax.core import checks
+from kacjax.ensemble.devices import Devices, chosen_devices, device_memory, require_memory
+
+SCHEDULES = ("auto", "loop", "vmap")
+NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
+"""Whether XLA compiles a whole loop nest to native code on the CPU."""
+MAX_REPLICAS = 4_000_000_000
+"""A replica's number is one 32-bit word, with room for the last, partly filled chunks."""
+
+_MAX_CHUNK = 2**20
+_LOOP_CHUNK, _CPU_LANES = 64, 1024
+_CACHE_BYTES = 2**22
+
+
+class Job(NamedTuple):
+    """What to run: replica i is ``fn(fold_in(key, i), *args)``."""
+
+    fn: Partial
+    key: Array
+    args: tuple[Any, ...]
+
+    def replica(self, key: Array) -> Any:
+        """One replica's outputs, as arrays."""
+        return jax.tree.map(jnp.asarray, self.fn(key, *self.args))
+
+
+class Plan(NamedTuple):
+    """How to run it. Chunk c goes to device c modulo the number of devices."""
+
+    schedule: str
+    chunk: int
+    devices: tuple[Any, ...]
+
+
+class Survey(NamedTuple):
+    """What tracing one replica shows."""
+
+    outputs: Any
+    has_loops: bool
+    largest_array: int
+    traced: bool
+    """Whether the call is itself under ``jit``, ``grad`` or ``vmap``."""
+
+
+def make_job(fn: Partial, key: Any, args: Any) -> Job:
+    """The job, checked."""
+    key = checks.as_key(key)
+    if "rbg" in str(jax.random.key_impl(key)):
+        raise ValueError("key must not be an rbg key, whose numbers change under vmap")
+    if not isinstance(args, tuple | list):
+        raise ValueError(f"args must be a tuple, such as (t,); got {args!r}")
+    return Job(fn, key, tuple(args))
+
+
+def _one_replica(job: Job) -> Any:
+    return job.replica(job.key)
+
+
+def survey(job: Job) -> Survey:
+    """Trace one replica."""
+    traced, outputs = jax.make_jaxpr(_one_replica, return_shape=True)(job)
+    if not jax.tree.leaves(outputs):
+        raise ValueError("fn must return at least one array")
+    equations = list(_equations(traced.jaxpr))
+    return Survey(
+        outputs,
+        any(equation.primitive.name in ("while", "scan") for equation in equations),
+        max((size_of(v.aval) for e in equations for v in e.outvars), default=0),
+        checks.is_traced(job, traced.consts, jax.lax.full((), 0)),
+    )
+
+
+def _equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from _equations(inner)
+
+
+def size_of(arrays: Any) -> int:
+    """The bytes in a pytree of arrays or of their shapes."""
+    leaves = [leaf for leaf in jax.tree.leaves(arrays) if hasattr(leaf, "shape")]
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
+
+
+def make_plan(
+    seen: Survey, replicas: int, schedule: str, chunk: int | None, devices: Devices
+) -> Plan:
+    """Fill in what the user left open."""
+    checks.one_of("schedule", schedule, SCHEDULES)
+    chosen = chosen_devices(devices)
+    on_cpu = chosen[0].platform == "cpu"
+    if schedule == "auto":
+        schedule = "loop" if on_cpu and NATIVE_LOOPS and seen.has_loops else "vmap"
+    memory = device_memory(chosen)
+    require_memory(
+        "the largest array of one replica", seen.largest_array, memory, "make the replica smaller"
+    )
+    if chunk is not None:
+        return Plan(schedule, checks.as_count("chunk", chunk, 1, _MAX_CHUNK), chosen)
+
+    if schedule == "loop":
+        fits, most = _CACHE_BYTES // max(size_of(seen.outputs), 1), _LOOP_CHUNK
+    else:
+        # A few arrays of the largest size are alive at once.
+        budget, most = (_CACHE_BYTES, _CPU_LANES) if on_cpu else (memory // 16, _MAX_CHUNK)
+        fits = budget // max(seen.largest_array, size_of(seen.outputs), 1)
+        most = min(most, 2 * -(-replicas // len(chosen)) - 1)
+    return Plan(schedule, 1 << max(min(fits, most), 1).bit_length() - 1, chosen)

@@ -1,0 +1,73 @@
+"""The host's part of the driver: compile once, then feed the devices in short bursts."""
+
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+
+from kacjax.ensemble.devices import device_memory, require_memory
+from kacjax.ensemble.plan import Job, Plan, size_of
+from kacjax.ensemble.rounds import AXIS, Sink, Span, first_carry, mesh_of, run_rounds
+
+_BURST_SECONDS = 0.2
+"""Long enough to hide dispatch, short enough for a live progress bar and a prompt Ctrl-C."""
+_LEAST_ROUNDS = 256
+
+_run_rounds = jax.jit(run_rounds, static_argnums=(0, 1), donate_argnums=2)
+
+
+class Runner:
+    """A compiled job, with the carry of the replicas run so far."""
+
+    def __init__(self, plan: Plan, sink: Sink, job: Job, outputs: Any) -> None:
+        began = time.perf_counter()
+        self._plan = plan
+        split: Any = SingleDeviceSharding(plan.devices[0])
+        shared = split
+        if len(plan.devices) > 1:
+            split, shared = (NamedSharding(mesh_of(plan), PartitionSpec(*a)) for a in ([AXIS], []))
+        self._job = jax.device_put(job, shared)
+        shapes = jax.eval_shape(lambda: first_carry(plan, sink, outputs))
+        abstract = jax.tree.map(lambda x: x.update(sharding=split), shapes)
+        span = Span(*np.zeros(3, np.uint32), np.int32(0))
+        self._step = _run_rounds.lower(plan, sink, abstract, self._job, span).compile()
+
+        devices = len(plan.devices)
+        scratch = getattr(self._step.memory_analysis(), "temp_size_in_bytes", 0)
+        require_memory(
+            f"running {plan.chunk if plan.schedule == 'vmap' else 1:,} replica(s) at a time "
+            f"on {devices} device(s)",
+            devices * scratch + size_of(shapes),
+            devices * device_memory(plan.devices),
+            "use a smaller chunk, fewer devices or a smaller replica",
+        )
+        zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), shapes)
+        self.carry = jax.device_put(zeros, split)
+        self.compile_seconds = time.perf_counter() - began
+
+    def run(self, first: int, stop: int, most_rounds: int = 2**30) -> Iterator[tuple[Span, int]]:
+        """Run replicas ``first`` to ``stop - 1``, yielding each burst and where it ended.
+
+        The clock sets only the rounds in a burst, never the chunks, so results do not depend on it.
+        """
+        devices, width = len(self._plan.devices), self._plan.chunk
+        if self._plan.schedule == "loop":
+            # Few replicas may be slow ones: part-fill the chunks, so that bursts can stay short.
+            width = min(width, -(-(stop - first) // (devices * _LEAST_ROUNDS)))
+        rounds = 1
+        while first < stop:
+            rounds = min(rounds, most_rounds, -(-(stop - first) // (devices * width)))
+            span = Span(*np.array([first, stop, width], np.uint32), np.int32(rounds))
+            began = time.perf_counter()
+            self.carry = jax.block_until_ready(self._step(self.carry, self._job, span))
+            took = time.perf_counter() - began
+            first = min(first + rounds * devices * width, stop)
+            yield span, first
+            rounds = max(1, int(rounds * min(8, _BURST_SECONDS / took)))
+
+    def statuses(self) -> np.ndarray:
+        """How many replicas have ended with each status."""
+        return np.asarray(self.carry.statuses).sum(axis=0, dtype=np.int64)

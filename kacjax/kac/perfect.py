@@ -1,0 +1,208 @@
+"""The ε-perfect sampler of the stationary law (section 5.2), without restarts.
+
+In squared velocities x, a coupled step is linear: (x_i, x_j) -> (x_i + x_j) (sin²θ, cos²θ).
+Row k of ``corners`` is where the k-th corner of the simplex, started n steps ago, is at time 0.
+One step further into the past replaces rows i and j by the same mixture of the two. Any start
+is a mixture of the corners, so it ends between the least and greatest entry of each column.
+"""
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike, DTypeLike
+
+from kacjax.core import checks, random
+from kacjax.core.derivatives import no_derivative
+from kacjax.core.loops import draw_ahead, lane_max, once, read, repeat, write
+from kacjax.core.status import Status, first_failure, nan_unless_ok
+from kacjax.core.variates import unit_circle
+from kacjax.kac import base
+
+_BLOCK = 64
+_LEAP = 3.2
+_SPARE_BITS_UP_TO = 256
+"""Up to this N, a pair leaves 48 of its 64 random bits for the angle."""
+_MAX_PARTICLES = 2**20
+
+
+class PerfectSample(NamedTuple):
+    """A point within ``error_bound`` of an exact draw from the uniform law on the sphere."""
+
+    velocities: Array
+    """Shape (N,); NaN unless the status is OK."""
+    coupling_steps: Array
+    """The backward coupling time: how many steps into the past the sampler went."""
+    error_bound: Array
+    """A bound on the Euclidean distance to the exact draw, rounding included."""
+    status: Array
+
+
+class _Past(NamedTuple):
+    corners: Array
+    depth: Array  # the longest chain of roundings behind each row
+
+
+class _Search(NamedTuple):
+    past: _Past
+    steps: Array
+    spread: Array
+    rounding: Array
+
+
+def perfect(
+    key: Array,
+    particles: int,
+    eps: ArrayLike,
+    *,
+    energy: ArrayLike | None = None,
+    dtype: DTypeLike | None = None,
+) -> PerfectSample:
+    """Sample the Kac walk's stationary law to within ``eps``, by coupling from the past.
+
+    Memory is O(N^2), and time O(N^2 log(N / eps)).
+
+    Args:
+        key: A PRNG key.
+        particles: N >= 2.
+        eps: The largest Euclidean error allowed. One below the precision's reach is refused:
+            at N = 50, float32 reaches 1e-3 and float64 1e-11.
+        energy: The sum of squared velocities. The default, 1.5 N, has :func:`limit_density`
+            as its large-N marginal.
+        dtype: float32 or float64; by default the widest that JAX is set to.
+
+    >>> import jax, kacjax as kj
+    >>> draw = kj.kac.perfect(jax.random.key(0), particles=10, eps=1e-3)
+    >>> bool(draw.error_bound < 1e-3)
+    True
+    """
+    key, dtype = checks.as_key(key), checks.float_dtype(dtype)
+    size = checks.as_count("particles", particles, 2, 2**62)
+    if size > _MAX_PARTICLES:
+        needed = checks.size_text(size**2 * dtype.itemsize)
+        raise ValueError(f"particles = {size:,} needs {needed} of memory for the N x N corners")
+    eps = checks.as_real("eps", eps)
+    energy = checks.as_real("energy", 1.5 * size if energy is None else energy)
+    valid = checks.positive("eps", eps) & checks.positive("energy", energy)
+    if not checks.is_traced(eps, energy) and eps < (least := least_eps(energy, dtype)):
+        remedy = "use float64 or a larger eps" if dtype == np.float32 else "use a larger eps"
+        raise ValueError(
+            f"eps = {eps:g} is out of reach in {dtype} with {size} particles, "
+            f"where rounding allows {least:.2g}; {remedy}"
+        )
+    eps = no_derivative("eps", eps) if checks.is_traced(eps) else eps
+    return _perfect(key, eps.astype(dtype), energy.astype(dtype), valid, size)
+
+
+def least_eps(energy: float, dtype: DTypeLike) -> float:
+    """An eps that rounding leaves in reach: twice its allowance at a generous depth."""
+    depth = -20 * math.log(np.finfo(dtype).eps)
+    return float(2 * math.sqrt(energy) * _rounding(depth, np.dtype(dtype)))
+
+
+def _rounding(depth: Any, dtype: np.dtype) -> Any:
+    """The relative error of the bound, from that of the squares.
+
+    Every term is positive, so each mixture adds at most three roundings of eps / 2. A square root
+    halves that, and it counts once: the result lies in the computed box, and the exact draw in
+    that box widened by this much.
+    """
+    return (3 * depth + 16) * float(np.finfo(dtype).eps) / 4
+
+
+@partial(jax.jit, static_argnames="size")
+def _perfect(key: Array, eps: Array, energy: Array, valid: Array, size: int) -> PerfectSample:
+    seed, dtype = random.seed_of(key), eps.dtype
+    radius = jnp.sqrt(energy)
+    tolerance = eps / lax.stop_gradient(radius)
+
+    def leap(search: _Search) -> _Search:
+        # Measuring the spread costs as much as N steps. It falls by a factor e in about 4 N steps,
+        # so go most of the way that this predicts, and measure again.
+        folds = jnp.log(search.spread / tolerance)
+        count = jnp.maximum(_LEAP * size * folds, size // 4 + 1).astype(np.int32)
+        count = jnp.where(unfinished(search), count, 0)
+        past = _extend(seed, search.past, search.steps, count)
+        return _Search(past, search.steps + count, *_error(past))
+
+    def unfinished(search: _Search) -> Array:
+        far = search.spread + search.rounding >= tolerance
+        return valid & far & (search.rounding < tolerance)
+
+    # Rows are padded to whole vector registers.
+    past = _Past(jnp.eye(size, size + -size % 8, dtype=dtype), jnp.zeros(size, np.int32))
+    start = _Search(past, jnp.int32(0), jnp.sqrt(jnp.asarray(size, dtype)), jnp.zeros((), dtype))
+    end = lax.while_loop(lambda search: lane_max(unfinished(search)), leap, start)
+
+    bound = end.spread + end.rounding
+    status = first_failure(
+        (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
+        (bound >= tolerance, Status.PRECISION_LIMIT),
+    )
+    speeds = radius * jnp.sqrt(end.past.corners[0, :size])
+    signs, _ = random.bits(seed, base.LAST, jnp.arange(size))
+    velocities = nan_unless_ok(status, jnp.where(signs >> 31 == 1, -speeds, speeds))
+    return PerfectSample(velocities, end.steps, radius * bound, status)
+
+
+def coupled_step(seed: random.Seed, n: Array, size: int, dtype: np.dtype) -> list[Array]:
+    """The pair (i, j) and sin²θ of the step that is n + 1 before time 0."""
+    i, j, spare = random.take_pair(once(random.bits(seed, base.PAIRS, n)), size)
+    if size > _SPARE_BITS_UP_TO:
+        spare = random.bits(seed, base.ANGLES, n)
+    # The pair is ordered at random, so θ < π/4 loses nothing; the small share keeps its digits.
+    return [i, j, unit_circle(random.to_uniform(spare, dtype) / 8)[1] ** 2]
+
+
+def _extend(seed: random.Seed, past: _Past, start: Array, count: Array) -> _Past:
+    """Go ``count`` steps further into the past."""
+    size, dtype = len(past.corners), past.corners.dtype
+
+    def run_block(b: Array, past: _Past) -> _Past:
+        left = count - b * _BLOCK
+
+        def draw(n: Array) -> list[Any]:
+            # Past the last step, mix a row with itself in shares that leave it as it is.
+            i, j, share = coupled_step(seed, n, size, dtype)
+            live = n < start + count
+            return [(i, jnp.where(live, j, i)), jnp.where(live, share, 0)]
+
+        event = draw_ahead(draw, start + b * _BLOCK, _BLOCK)
+
+        def mix(n: Array, past: _Past) -> _Past:
+            i, j, share = event(n)
+            corners, depths = past
+            row = share * read(corners, i) + (1 - share) * read(corners, j)
+            depth = jnp.maximum(read(depths, i), read(depths, j)) + (i != j).astype(np.int32)
+            return _Past(
+                _write_row(_write_row(corners, i, row), j, row),
+                write(depths, (i, depth), (j, depth)),
+            )
+
+        return repeat(jnp.minimum(left, _BLOCK), mix, past)
+
+    return repeat((count + _BLOCK - 1) // _BLOCK, run_block, past)
+
+
+def _write_row(corners: Array, index: Array, row: Array) -> Array:
+    """The maximum changes nothing, but LLVM unrolls a bare copy instead of vectorising it."""
+    corners, row = lax.optimization_barrier((corners, row))
+    row = jnp.maximum(row, 0)
+    return lax.dynamic_update_index_in_dim(corners, row, index, 0, allow_negative_indices=False)
+
+
+def _error(past: _Past) -> tuple[Array, Array]:
+    """On the unit sphere: the diagonal of the box that holds every end point, and rounding."""
+    corners = past.corners
+
+    def widen(k: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
+        # A loop over rows vectorises along them; XLA's own reduction goes down each column.
+        return jnp.minimum(box[0], read(corners, k)), jnp.maximum(box[1], read(corners, k))
+
+    low, high = lax.fori_loop(1, len(corners), widen, (corners[0], corners[0]))
+    spread = jnp.sqrt(jnp.sum((jnp.sqrt(high) - jnp.sqrt(low)) ** 2))
+    return spread, _rounding(jnp.max(past.depth).astype(corners.dtype), corners.dtype)

@@ -1,0 +1,144 @@
+"""What a study is, and how one is run."""
+
+import dataclasses
+import platform
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jaxlib
+import numpy as np
+
+import kacjax
+from kacjax.core import checks
+from kacjax.core.status import Status
+from kacjax.ensemble import failures
+from kacjax.ensemble.estimate import Seconds, timed_estimate
+from kacjax.ensemble.plan import MAX_REPLICAS
+from kacjax.ensemble.summary import Estimate
+
+
+class Axis(NamedTuple):
+    """What a result varies over."""
+
+    name: str
+    values: Any
+    unit: str = ""
+
+
+class Result(NamedTuple):
+    """One named result: a number, or a vector along ``axis``."""
+
+    value: Any
+    stderr: Any = None
+    exact: Any = None
+    label: str = ""
+    unit: str = ""
+    axis: Axis | None = None
+    extra: dict[str, Any] | None = None
+    """Companions of the value's shape, such as a distance's ``floor``."""
+    in_table: bool = True
+
+    def columns(self) -> dict[str, Any]:
+        """The value and whichever companions it has, by name."""
+        named = {"value": self.value, "stderr": self.stderr, "exact": self.exact}
+        named |= self.extra or {}
+        return {name: np.asarray(x, float) for name, x in named.items() if x is not None}
+
+
+class Work(NamedTuple):
+    """A study's replica function, as :func:`kacjax.estimate` takes it."""
+
+    fn: Callable[..., Any]
+    args: tuple[Any, ...] = ()
+    bins: Any = None
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Study:
+    """A job's parameters, as fields, with its replica function and its named results."""
+
+    name: ClassVar[str]
+
+    def default_replicas(self) -> int:
+        """Enough for useful error bars in a few seconds."""
+        raise NotImplementedError
+
+    def default_precision(self) -> int:
+        """32 or 64."""
+        return 32
+
+    def resolved(self) -> "Study":
+        """The study with its parameters checked, and those left open filled in."""
+        return self
+
+    def work(self) -> Work:
+        """The replica function. Physical parameters go in its ``args``."""
+        raise NotImplementedError
+
+    def results(self, estimate: Estimate) -> dict[str, Result]:
+        """The named results, with exact values where they are known."""
+        raise NotImplementedError
+
+    def notes(self) -> list[str]:
+        """What a reader needs to know to trust the results."""
+        return []
+
+
+class Report(NamedTuple):
+    """A finished run."""
+
+    command: str
+    status: Status
+    parameters: dict[str, Any]
+    results: dict[str, Result]
+    seconds: Seconds
+    failed: int
+    notes: list[str]
+    versions: dict[str, str]
+
+
+def run_study(
+    study: Study,
+    replicas: float | None = None,
+    seed: float = 0,
+    precision: int | None = None,
+    devices: int | None = None,
+) -> Report:
+    """Run a study over replicas."""
+    precision = study.default_precision() if precision is None else precision
+    seed = checks.as_count("seed", seed, 0, 2**32 - 1)
+    with jax.enable_x64(precision == 64):
+        study = study.resolved()
+        replicas = study.default_replicas() if replicas is None else replicas
+        replicas = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
+        fn, args, bins = study.work()
+        key = jax.random.key(np.uint32(seed))
+        # Tracing with the concrete arguments checks them, and names a bad one.
+        jax.eval_shape(lambda key: fn(key, *args), key)
+        estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
+        results = study.results(estimate)
+    settings = {"replicas": replicas, "seed": seed, "precision": precision}
+    given = {name: value for name, value in vars(study).items() if value is not None}
+    notes = study.notes() + ([failures.describe(estimate.statuses)] if estimate.failed else [])
+    return Report(
+        study.name,
+        estimate.status,
+        given | settings,
+        results,
+        seconds,
+        estimate.failed,
+        notes,
+        versions(),
+    )
+
+
+def versions() -> dict[str, str]:
+    """The versions that a result depends on."""
+    modules = (kacjax, jax, jaxlib, np)
+    return {"python": platform.python_version()} | {m.__name__: m.__version__ for m in modules}
+
+
+def averaged(estimate: Estimate, name: str, **description: Any) -> Result:
+    """The mean of the replica function's output ``name``."""
+    return Result(estimate.mean[name], estimate.stderr[name], **description)

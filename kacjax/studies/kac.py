@@ -1,0 +1,156 @@
+"""The Kac model from the paper's initial density, beside the exact solution."""
+
+import dataclasses
+import math
+from functools import cache, partial
+from typing import Any, ClassVar, Literal, get_args
+
+import jax
+import numpy as np
+from jax import Array
+
+from kacjax import kac, stats
+from kacjax.core import checks, random
+from kacjax.ensemble.summary import Estimate
+from kacjax.kac.base import RATE
+from kacjax.kac.bird import bird_collisions
+from kacjax.kac.genealogy import as_particles, default_capacity
+from kacjax.kac.moments import M2, fourth_moment_in_steps
+from kacjax.studies.base import Axis, Result, Study, Work, averaged
+
+Method = Literal["nanbu", "nanbu-babovsky", "bird", "poisson", "genealogy", "perfect"]
+METHODS = get_args(Method)
+_STEPPING = ("nanbu", "nanbu-babovsky")
+_EDGES = np.linspace(-6, 6, 61)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Kac(Study):
+    """Simulate the Kac model, and compare particle 1 with the exact solution.
+
+    Args:
+        method: The algorithm. perfect samples the limit of long times.
+        particles: N, at least 2. genealogy also takes inf, the Kac equation itself.
+        time: The end time (default 2).
+        rate: Collisions per particle and unit time (default sqrt(pi) / 2).
+        dt: The time step of nanbu and nanbu-babovsky (default 0.01).
+        eps: The largest error of perfect (default 1e-6, or 1e-2 with precision 32).
+    """
+
+    name: ClassVar[str] = "kac"
+    method: Method = "poisson"
+    particles: float = 50
+    time: float | None = None
+    rate: float | None = None
+    dt: float | None = None
+    eps: float | None = None
+
+    def default_precision(self) -> int:
+        return 64 if self.method == "perfect" else 32
+
+    def default_replicas(self) -> int:
+        return 10_000 if self.method == "perfect" else 100_000
+
+    def resolved(self) -> "Kac":
+        checks.one_of("method", self.method, METHODS)
+        as_particles(self.particles)
+        if self.particles == math.inf and self.method != "genealogy":
+            raise ValueError(f"particles must be finite for {self.method}; only genealogy takes inf")
+        if self.method == "perfect":
+            defaults = {"eps": 1e-6 if checks.float_dtype() == np.float64 else 1e-2}
+        else:
+            defaults = {"time": 2.0, "rate": RATE} | ({"dt": 0.01} if self.method in _STEPPING else {})
+        filled: dict[str, Any] = {}
+        for name in ("time", "rate", "dt", "eps"):
+            given = getattr(self, name)
+            # Every method accepts every flag, so that a script can loop over methods.
+            if given is not None:
+                (checks.positive if name in ("dt", "eps") else checks.non_negative)(name, given)
+            filled[name] = None if name not in defaults else defaults[name] if given is None else given
+        particles = self.particles if self.particles == math.inf else int(self.particles)
+        return dataclasses.replace(self, particles=particles, **filled)
+
+    def work(self) -> Work:
+        size = self.particles
+        if self.method == "genealogy":
+            size = default_capacity(self.rate * self.time, np.float64(self.particles))
+            args = (self.time, self.rate, float(self.particles))
+        else:
+            args = tuple(x for x in (self.time, self.rate, self.dt, self.eps) if x is not None)
+        return Work(_replica_function(self.method, size), args, {"v": _EDGES})
+
+    def results(self, estimate: Estimate) -> dict[str, Result]:
+        time, rate = (math.inf, RATE) if self.method == "perfect" else (self.time, self.rate)
+        cdf = partial(kac.krook_wu_cdf, t=time, rate=rate)
+        histogram = estimate.histogram["v"]
+        distance, levels = jax.jit(lambda h: (stats.total_variation(h, cdf), cdf(h.edges)))(
+            jax.tree.map(lambda x: 1.0 * x, histogram)
+        )
+        results = {
+            "v2": averaged(estimate, "v2", exact=M2, label="mean of v^2"),
+            "v4": averaged(estimate, "v4", exact=self._fourth_moment(), label="mean of v^4"),
+            "tv_distance": Result(
+                distance.value, label="distance from Krook-Wu", extra={"floor": distance.floor}
+            ),
+        }
+        if self.method == "perfect":
+            results["coupling_steps"] = averaged(estimate, "coupling_steps", label="coupling time")
+        if estimate.replicas:
+            results["density"] = Result(
+                histogram.density,
+                histogram.stderr,
+                np.diff(levels) / np.diff(_EDGES),
+                label="density of particle 1",
+                axis=Axis("v", (_EDGES[1:] + _EDGES[:-1]) / 2),
+                in_table=False,
+            )
+        return results
+
+    def notes(self) -> list[str]:
+        return [
+            "Exact moments are this method's own, at this N. The distance is from the N = inf "
+            "solution; exact samples of that would give its floor."
+        ]
+
+    def _fourth_moment(self) -> float:
+        n = self.particles
+        if self.method == "perfect":
+            return 3 * M2**2 * n / (n + 2)
+        if self.method == "bird":
+            steps = [(2 / n, int(bird_collisions(self.rate * self.time * n / 2)))]
+        elif self.method in _STEPPING:
+            whole, rest = divmod(self.time, self.dt)
+            steps = [(self.rate * self.dt, int(whole)), (self.rate * rest, 1)]
+        else:
+            return float(kac.fourth_moment(self.time, n, rate=self.rate))
+        return fourth_moment_in_steps(int(n), steps, paired=self.method != "nanbu")
+
+
+@cache
+def _replica_function(method: str, size: int) -> Any:
+    """One function for each method and array size, so that each compiles once."""
+    return partial(_replica, method, size)
+
+
+def _replica(method: str, size: int, key: Array, *args: Any) -> dict[str, Array]:
+    run: Any
+    more = {}
+    if method == "perfect":
+        run = kac.perfect(key, size, *args)
+        v, more = run.velocities[0], {"coupling_steps": run.coupling_steps}
+    elif method == "genealogy":
+        t, rate, n = args
+        run = kac.genealogy(key, kac.krook_wu_sample, t, particles=n, rate=rate, capacity=size)
+        v = run.velocity
+    else:
+        t, rate, *dt = args
+        start, key = random.split(key)
+        simulate: Any = {
+            "nanbu": kac.nanbu,
+            "nanbu-babovsky": kac.nanbu_babovsky,
+            "bird": kac.bird,
+            "poisson": kac.poisson_particle,
+        }[method]
+        run = simulate(key, kac.krook_wu_sample(start, size), t, *dt, rate=rate)
+        v = run.velocity if method == "poisson" else run.velocities[0]
+    return {"v": v, "v2": v**2, "v4": v**4, "status": run.status, **more}
