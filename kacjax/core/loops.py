@@ -61,19 +61,19 @@ def exchange(array: Array, index: ArrayLike, value: Array) -> tuple[Array, Array
 
 
 def interleave(first: Array, second: Array) -> Array:
-    """``stack([first, second], axis=1)``, computing what the two share once.
+    """``stack([first, second], axis=-1)``, computing what the two share once.
 
     XLA's CPU kernels have one output each, so ``stack`` reruns the generator for each column.
     Choosing by column inside one kernel lets LLVM share it; with more columns it may not vectorise.
     """
-    column = jnp.arange(2, dtype=np.int32)[None]
-    return lax.optimization_barrier(jnp.where(column == 0, first[:, None], second[:, None]))
+    leads = np.array([True, False]).reshape((1,) * first.ndim + (2,))
+    return lax.optimization_barrier(jnp.where(leads, first[..., None], second[..., None]))
 
 
-def once(vectors: tuple[Array, Array]) -> tuple[Array, Array]:
-    """Store two vectors that share their work, so that each use does not compute them again."""
-    table = interleave(*vectors)
-    return table[:, 0], table[:, 1]
+def once(arrays: tuple[Array, Array]) -> tuple[Array, Array]:
+    """Store two arrays that share their work, so that each use does not compute them again."""
+    table = interleave(*arrays)
+    return table[..., 0], table[..., 1]
 
 
 def draw_ahead(draw: Draw, start: ArrayLike, size: int) -> Callable[[ArrayLike], list[Array]]:

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
+from kacjax.core.loops import interleave, once
+
 Seed = tuple[Array, Array]
 Fraction = tuple[Array, Array]
 """The high and low words of a 64-bit fraction in [0, 1)."""
@@ -51,14 +53,15 @@ def seed_of(key: Array) -> Seed:
 
 def key_of(seed: Seed) -> Array:
     """Typed keys with these words, to hand to a user's function."""
-    return jax.random.wrap_key_data(jnp.stack(seed, axis=-1), impl=_THREEFRY)
+    return jax.random.wrap_key_data(interleave(*seed), impl=_THREEFRY)
 
 
 def bits(seed: Seed, slot: ArrayLike, index: ArrayLike) -> Fraction:
     """64 random bits for each index. They also serve as the seed of an independent stream."""
     # The top bit keeps these counters apart from those of jax.random.split and fold_in.
     high = jnp.asarray(slot).astype(_u32) | _u32(1 << 31)
-    return threefry(seed, high, jnp.asarray(index).astype(_u32))
+    words = threefry(seed, high, jnp.asarray(index).astype(_u32))
+    return words if words[0].ndim else once(words)
 
 
 def fold_in(key: Array, index: Array) -> Array:
@@ -70,9 +73,8 @@ def fold_in(key: Array, index: Array) -> Array:
 
 def split(key: Array) -> tuple[Array, Array]:
     """Two independent keys. In a CPU loop it is several times cheaper than JAX's own."""
-    seed = seed_of(key)
-    first, second = (threefry(seed, jnp.uint32(0), jnp.uint32(n)) for n in range(2))
-    return key_of(first), key_of(second)
+    first, second = fold_in(key_of(seed_of(key)), jnp.arange(2, dtype=_u32))
+    return first, second
 
 
 def to_uniform(fraction: Fraction, dtype: DTypeLike) -> Array:

@@ -93,7 +93,7 @@ def _transformed_rejection(seed: random.Seed, slot: Array | int, mean: Array, sk
 
     def attempt(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         n, done, kept = state
-        u, v = lax.optimization_barrier(random.uniforms(seed, slot, n, 2, mean.dtype))
+        u, v = random.uniforms(seed, slot, n, 2, mean.dtype)
         edge = jnp.minimum(u, 1 - u)
         offset = jnp.floor((2 * a / edge + b) * (u - 0.5) + (mean - whole) + 0.43)
         squeezed = (edge >= 0.07) & (v <= 0.9277 - 3.6224 / (b - 2))
