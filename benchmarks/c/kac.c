@@ -90,24 +90,25 @@ static int coupled(int n, int width, double (*x)[width], double eps) {
 /* The paper's doubling scheme in float64: restart all N corners from twice as far back.
    x[i][k] is coordinate i of corner k, so a step vectorises over the corners. */
 double kac_doubling(long replicas, int n, double eps, uint64_t seed) {
-    typedef struct { uint32_t i, j; double s, c; } Step;
+    typedef struct { uint32_t i, j; } Step;
     Rng r = seeded(seed);
     int width = (n + 3) / 4 * 4;
     double (*x)[width] = aligned_alloc(32, n * sizeof *x), sum = 0;
     Step *past = malloc((1 << 22) * sizeof *past);
+    double *sines = malloc((1 << 22) * sizeof *sines);
     for (long replica = 0; replica < replicas; replica++) {
         for (int drawn = 0, back = 1;; back *= 2) {
-            for (; drawn < back; drawn++) {
+            for (int t = drawn; t < back; t++) {
                 uint64_t bits = next(&r);
                 uint32_t i = take_index(&bits, n), j = take_index(&bits, n - 1);
-                double s = sin(M_PI_2 * uniform(&r));
-                past[drawn] = (Step){i, j + (j >= i), s, sqrt(1 - s * s)};
+                past[t].i = i, past[t].j = j + (j >= i), sines[t] = M_PI_2 * uniform(&r);
             }
+            for (; drawn < back; drawn++) sines[drawn] = sin(sines[drawn]);
             memset(x, 0, n * sizeof *x);
             for (int i = 0; i < n; i++) x[i][i] = sqrt(1.5 * n);
             for (int t = back - 1; t >= 0; t--) {
                 double *restrict a = x[past[t].i], *restrict b = x[past[t].j];
-                double s = past[t].s, c = past[t].c;
+                double s = sines[t], c = sqrt(1 - s * s);
                 for (int k = 0; k < width; k++) {
                     double radius = sqrt(a[k] * a[k] + b[k] * b[k]);
                     a[k] = radius * s, b[k] = radius * c;
@@ -117,6 +118,6 @@ double kac_doubling(long replicas, int n, double eps, uint64_t seed) {
         }
         sum += pow(x[0][0], 4);
     }
-    free(x), free(past);
+    free(x), free(past), free(sines);
     return sum / replicas;
 }

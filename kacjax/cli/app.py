@@ -95,7 +95,9 @@ def _run(study: Study, common: Common) -> int:
 
         figures.check_format("--plot", common.plot)
         check_writable("--plot", common.plot, overwrite=True)
-    devices = None if common.devices is None else checks.as_count("devices", common.devices, 1, 1024)
+    devices = (
+        None if common.devices is None else checks.as_count("devices", common.devices, 1, 1024)
+    )
     kacjax.use_all_cores(devices)
     report = run_study(study, common.replicas, common.seed, common.precision, devices)
     if not NATIVE_LOOPS and jax.default_backend() == "cpu":

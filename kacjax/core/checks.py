@@ -126,9 +126,7 @@ def as_times(name: str, value: Any) -> tuple[Any, Array | bool]:
         raise ValueError(f"{name} must hold at least one time")
     valid = non_negative(name, times)
     if times.size > 1:
-        valid &= require(
-            name, times[1:], "in increasing order", lambda later: later >= times[:-1]
-        )
+        valid &= require(name, times[1:], "in increasing order", lambda later: later >= times[:-1])
     return times, valid
 
 

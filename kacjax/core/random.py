@@ -2,7 +2,7 @@
 
 Every number is Threefry-2x32-20 (Salmon, Moraes, Dror and Shaw, 2011) of a seed, a *slot* and
 an *index*. It is the generator behind ``jax.random.key``, written out so that XLA fuses and
-vectorises it with its consumer. Nothing is sequential: an event can be drawn in any order, or again.
+vectorises it with its consumer. Nothing is sequential: events can be drawn in any order, or again.
 
 A function gives each purpose its own slot. One purpose may use up to ``SLOT_WIDTH`` slots in a row.
 """

@@ -31,7 +31,8 @@ def current_version(fn: Callable[..., Any]) -> Iterator[Partial]:
         raise ValueError(f"fn must be a function of a key, got {fn!r}")
     bound: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
     if isinstance(fn, Partial):
-        fn, bound = fn.func, (fn.args, fn.keywords)
+        bound = (fn.args, fn.keywords)
+        fn = fn.func
     # A bound method is made anew at every lookup.
     name = (id(fn.__self__), fn.__func__) if isinstance(fn, types.MethodType) else id(fn)
     version, before, _ = _versions.pop(name, (None, None, None))

@@ -3,6 +3,7 @@
 import math
 import os
 from collections.abc import Sequence
+from contextvars import ContextVar
 from pathlib import Path
 from typing import Any
 
@@ -12,6 +13,8 @@ import psutil
 from kacjax.core import checks
 
 Devices = int | Sequence[Any] | None
+IN_REPLICA = ContextVar("in_replica", default=False)
+"""Whether a replica function is being traced."""
 _CGROUP = Path("/sys/fs/cgroup")
 _MAX_CPU_DEVICES = 1024
 
@@ -24,7 +27,9 @@ def use_all_cores(cores: int | None = None) -> None:
     Args:
         cores: How many; by default all that this process may use.
     """
-    cores = usable_cores() if cores is None else checks.as_count("cores", cores, 1, _MAX_CPU_DEVICES)
+    cores = (
+        usable_cores() if cores is None else checks.as_count("cores", cores, 1, _MAX_CPU_DEVICES)
+    )
     try:
         jax.config.update("jax_num_cpu_devices", cores)
     except RuntimeError as error:
@@ -47,7 +52,8 @@ def chosen_devices(devices: Devices) -> tuple[Any, ...]:
     local = jax.local_devices()
     if devices is None:
         # Inside a replica, or a user's own shard_map, the devices are already shared out.
-        return tuple(local if jax.sharding.get_abstract_mesh().empty else local[:1])
+        shared_out = IN_REPLICA.get() or not jax.sharding.get_abstract_mesh().empty
+        return tuple(local[:1] if shared_out else local)
     if isinstance(devices, Sequence):
         if not devices or not all(isinstance(device, jax.Device) for device in devices):
             raise ValueError(f"devices must be a number or a list of JAX devices, got {devices!r}")

@@ -16,7 +16,7 @@ from kacjax.core.status import Status
 from kacjax.ensemble import failures
 from kacjax.ensemble.captures import current_version
 from kacjax.ensemble.devices import Devices
-from kacjax.ensemble.plan import MAX_REPLICAS, make_job, make_plan, survey
+from kacjax.ensemble.plan import MAX_REPLICAS, make_job, make_plan
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import Carry, run_traced, static_layout
 from kacjax.ensemble.runner import Runner
@@ -95,10 +95,11 @@ def timed_estimate(
     began = time.perf_counter()
     if replicas is None and stderr is None:
         raise ValueError("give replicas, or the stderr to run until")
-    most = checks.as_count("replicas", MAX_REPLICAS if replicas is None else replicas, 1, MAX_REPLICAS)
+    most = checks.as_count(
+        "replicas", MAX_REPLICAS if replicas is None else replicas, 1, MAX_REPLICAS
+    )
     with current_version(fn) as version:
-        job = make_job(version, key, args)
-        seen = survey(job)
+        job, seen = make_job(version, key, args)
         outputs = _averaged(seen.outputs)
         plan = make_plan(seen, most, schedule, chunk, devices)
         edges = by_output("bins", bins, outputs, lambda x: tuple(as_edges("bins", x).tolist()))

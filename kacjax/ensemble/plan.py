@@ -1,5 +1,6 @@
 """Choosing how replicas are laid out: the schedule, the chunk size and the devices."""
 
+import dataclasses
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -11,7 +12,13 @@ from jax.extend.core import jaxprs_in_params
 from jax.tree_util import Partial
 
 from kacjax.core import checks
-from kacjax.ensemble.devices import Devices, chosen_devices, device_memory, require_memory
+from kacjax.ensemble.devices import (
+    IN_REPLICA,
+    Devices,
+    chosen_devices,
+    device_memory,
+    require_memory,
+)
 
 SCHEDULES = ("auto", "loop", "vmap")
 NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
@@ -20,20 +27,25 @@ MAX_REPLICAS = 4_000_000_000
 """A replica's number is one 32-bit word, with room for the last, partly filled chunks."""
 
 _MAX_CHUNK = 2**20
-_LOOP_CHUNK, _CPU_LANES = 64, 1024
+_LOOP_CHUNK, _CPU_LANES = 32, 1024
 _CACHE_BYTES = 2**22
 
 
-class Job(NamedTuple):
-    """What to run: replica i is ``fn(fold_in(key, i), *args)``."""
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Job:
+    """A replica function, traced once, with the run's key and the arrays that it reads."""
 
-    fn: Partial
     key: Array
-    args: tuple[Any, ...]
+    constants: list[Any]
+    arguments: list[Any]
+    program: Any = dataclasses.field(metadata={"static": True})
+    structure: Any = dataclasses.field(metadata={"static": True})
 
     def replica(self, key: Array) -> Any:
-        """One replica's outputs, as arrays."""
-        return jax.tree.map(jnp.asarray, self.fn(key, *self.args))
+        """One replica's outputs."""
+        flat = jax.core.eval_jaxpr(self.program, self.constants, key, *self.arguments)
+        return self.structure.unflatten(map(jnp.asarray, flat))
 
 
 class Plan(NamedTuple):
@@ -54,31 +66,34 @@ class Survey(NamedTuple):
     """Whether the call is itself under ``jit``, ``grad`` or ``vmap``."""
 
 
-def make_job(fn: Partial, key: Any, args: Any) -> Job:
-    """The job, checked."""
+def _call(key: Array, fn: Partial, args: Any) -> Any:
+    before = IN_REPLICA.set(True)
+    try:
+        return jax.tree.map(jnp.asarray, fn(key, *args))
+    finally:
+        IN_REPLICA.reset(before)
+
+
+def make_job(fn: Partial, key: Any, args: Any) -> tuple[Job, Survey]:
+    """Check the arguments, and trace one replica."""
     key = checks.as_key(key)
     if "rbg" in str(jax.random.key_impl(key)):
         raise ValueError("key must not be an rbg key, whose numbers change under vmap")
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, such as (t,); got {args!r}")
-    return Job(fn, key, tuple(args))
-
-
-def _one_replica(job: Job) -> Any:
-    return job.replica(job.key)
-
-
-def survey(job: Job) -> Survey:
-    """Trace one replica."""
-    traced, outputs = jax.make_jaxpr(_one_replica, return_shape=True)(job)
+    traced, outputs = jax.make_jaxpr(_call, return_shape=True)(key, fn, tuple(args))
     if not jax.tree.leaves(outputs):
         raise ValueError("fn must return at least one array")
+    arguments = jax.tree.leaves((fn, args))
+    job = Job(key, list(traced.consts), arguments, traced.jaxpr, jax.tree.structure(outputs))
     equations = list(_equations(traced.jaxpr))
-    return Survey(
+    if any(equation.primitive.name == "shard_map" for equation in equations):
+        raise ValueError("fn must run on one device; pass devices=1 to any driver call inside it")
+    return job, Survey(
         outputs,
         any(equation.primitive.name in ("while", "scan") for equation in equations),
         max((size_of(v.aval) for e in equations for v in e.outvars), default=0),
-        checks.is_traced(job, traced.consts, jax.lax.full((), 0)),
+        checks.is_traced(job, jax.lax.full((), 0)),
     )
 
 

@@ -12,7 +12,7 @@ from kacjax.core import checks
 from kacjax.ensemble import failures
 from kacjax.ensemble.captures import current_version
 from kacjax.ensemble.devices import Devices, device_memory, host_memory, require_memory
-from kacjax.ensemble.plan import MAX_REPLICAS, Job, Plan, make_job, make_plan, size_of, survey
+from kacjax.ensemble.plan import MAX_REPLICAS, Job, Plan, make_job, make_plan, size_of
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import run_traced, static_layout
 from kacjax.ensemble.runner import Runner
@@ -73,8 +73,7 @@ def replicate(
     replicas = checks.as_count("replicas", replicas, 1, MAX_REPLICAS)
     checks.one_of("on_failure", on_failure, failures.POLICIES)
     with current_version(fn) as version:
-        job = make_job(version, key, args)
-        seen = survey(job)
+        job, seen = make_job(version, key, args)
         plan = make_plan(seen, replicas, schedule, chunk, devices)
         # The outputs are gathered on the host, then copied to a device.
         on_cpu = plan.devices[0].platform == "cpu"
@@ -126,5 +125,7 @@ def _plain(outputs: Any) -> Any:
 
 def _restore(shape: Any, stacked: Any) -> Array:
     if _is_key(shape):
-        return jax.random.wrap_key_data(stacked, impl=jax.random.key_impl(jnp.zeros((), shape.dtype)))
+        return jax.random.wrap_key_data(
+            stacked, impl=jax.random.key_impl(jnp.zeros((), shape.dtype))
+        )
     return jnp.asarray(stacked)

@@ -6,7 +6,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import NamedSharding, PartitionSpec, SingleDeviceSharding
+from jax.sharding import NamedSharding, PartitionSpec
 
 from kacjax.ensemble.devices import device_memory, require_memory
 from kacjax.ensemble.plan import Job, Plan, size_of
@@ -19,20 +19,21 @@ _LEAST_ROUNDS = 256
 _run_rounds = jax.jit(run_rounds, static_argnums=(0, 1), donate_argnums=2)
 
 
+def _span(first: int, stop: int, width: int, rounds: int) -> Span:
+    return Span(np.uint32(first), np.uint32(stop), np.uint32(width), np.int32(rounds))
+
+
 class Runner:
     """A compiled job, with the carry of the replicas run so far."""
 
     def __init__(self, plan: Plan, sink: Sink, job: Job, outputs: Any) -> None:
         began = time.perf_counter()
         self._plan = plan
-        split: Any = SingleDeviceSharding(plan.devices[0])
-        shared = split
-        if len(plan.devices) > 1:
-            split, shared = (NamedSharding(mesh_of(plan), PartitionSpec(*a)) for a in ([AXIS], []))
+        split, shared = (NamedSharding(mesh_of(plan), PartitionSpec(*a)) for a in ([AXIS], []))
         self._job = jax.device_put(job, shared)
         shapes = jax.eval_shape(lambda: first_carry(plan, sink, outputs))
         abstract = jax.tree.map(lambda x: x.update(sharding=split), shapes)
-        span = Span(*np.zeros(3, np.uint32), np.int32(0))
+        span = _span(0, 0, 0, 0)
         self._step = _run_rounds.lower(plan, sink, abstract, self._job, span).compile()
 
         devices = len(plan.devices)
@@ -60,7 +61,7 @@ class Runner:
         rounds = 1
         while first < stop:
             rounds = min(rounds, most_rounds, -(-(stop - first) // (devices * width)))
-            span = Span(*np.array([first, stop, width], np.uint32), np.int32(rounds))
+            span = _span(first, stop, width, rounds)
             began = time.perf_counter()
             self.carry = jax.block_until_ready(self._step(self.carry, self._job, span))
             took = time.perf_counter() - began

@@ -83,7 +83,12 @@ def _pooled(devices: Moments, xp: Any) -> tuple[Any, Any, Any, Any]:
     scale = jax.lax.stop_gradient(scale) if xp is jnp else scale
     within = (squares[0] + squares[1]) * (scales / scale[None]) ** 2
     between = samples * ((offsets - offset[None]) / scale[None]) ** 2
-    return n, origin + offset, (within + between).sum(axis=0) / xp.where(n > 1, n - 1, np.nan), scale
+    return (
+        n,
+        origin + offset,
+        (within + between).sum(axis=0) / xp.where(n > 1, n - 1, np.nan),
+        scale,
+    )
 
 
 def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
@@ -98,7 +103,7 @@ def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
 
     def shaped(flat: Any) -> Any:
         parts = zip(xp.split(flat, ends), leaves, strict=True)
-        return structure.unflatten(part.reshape(leaf.shape)[()] for part, leaf in parts)
+        return jax.tree.unflatten(structure, [part.reshape(leaf.shape)[()] for part, leaf in parts])
 
     def histogram(leaf: Any, bins: Any, counts: Any) -> Any:
         if bins is None:
@@ -117,5 +122,5 @@ def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
         failed=failed if traced else int(failed),
         status=status if traced else Status(int(status)),
         statuses=statuses,
-        histogram=structure.unflatten(map(histogram, leaves, edges, carry.sink[1])),
+        histogram=jax.tree.unflatten(structure, map(histogram, leaves, edges, carry.sink[1])),
     )

@@ -73,7 +73,9 @@ def _add_chunk(total: Moments, x: Array, ok: Array) -> Moments:
     scaled = deviations * _inverse(scale)[:, None]
     offset = scaled.sum(axis=1) / jnp.maximum(count, 1).astype(x.dtype)
     squares = jnp.sum(jnp.where(ok[None], scaled - offset[:, None], 0) ** 2, axis=1)
-    chunk = Moments(count, (origin, offset / _inverse(scale)), (squares, jnp.zeros_like(squares)), scale)
+    chunk = Moments(
+        count, (origin, offset / _inverse(scale)), (squares, jnp.zeros_like(squares)), scale
+    )
     return _merge(total, chunk)
 
 

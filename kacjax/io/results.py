@@ -35,7 +35,11 @@ def write_netcdf(report: Report, path: Path) -> None:
         for column, values in result.columns().items():
             label = result.label if column == "value" else f"{column} of {name}"
             attributes = {"long_name": label} | _units(result.unit)
-            variables[name if column == "value" else f"{name}:{column}"] = (dims, values, attributes)
+            variables[name if column == "value" else f"{name}:{column}"] = (
+                dims,
+                values,
+                attributes,
+            )
     header = {
         name: value if isinstance(value, str | int) else json.dumps(_plain(value))
         for name, value in _header(report).items()

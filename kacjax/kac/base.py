@@ -124,7 +124,7 @@ def through_times(
     return Ensemble(nan_unless_ok(status, path), collisions, status)
 
 
-def run_status(valid: Array, too_long: Array) -> Array:
+def run_status(valid: Array | bool, too_long: Array) -> Array:
     """The status of a run whose arguments could not be checked at the call."""
     invalid = jnp.logical_not(valid)
     return first_failure((invalid, Status.INVALID_ARGUMENT), (too_long, Status.STEP_LIMIT))

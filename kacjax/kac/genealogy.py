@@ -95,9 +95,7 @@ def as_particles(particles: Any) -> tuple[Any, Array | bool]:
         particles = float(particles)
     size = checks.as_real("particles", particles)
     condition = "a whole number of at least 2, or inf"
-    valid = checks.require(
-        "particles", size, condition, lambda n: (n >= 2) & (n.round() == n)
-    )
+    valid = checks.require("particles", size, condition, lambda n: (n >= 2) & (n.round() == n))
     return size, valid
 
 
@@ -214,7 +212,9 @@ def _block_key(seed: random.Seed, block: Array | int) -> Array:
 
 
 def _dot(weights: Array, velocities: Array) -> Array:
-    return jnp.sum(weights * velocities.astype(weights.dtype).reshape(-1, *(1,) * (weights.ndim - 1)), 0)
+    return jnp.sum(
+        weights * velocities.astype(weights.dtype).reshape(-1, *(1,) * (weights.ndim - 1)), 0
+    )
 
 
 def _sum_sampled(seed: random.Seed, past: _Past, initial: Sampler, first: Array) -> Array:

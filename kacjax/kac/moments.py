@@ -34,8 +34,9 @@ def fourth_moment(
 
     >>> import kacjax as kj
     >>> round(float(kj.kac.fourth_moment(2.0, particles=50)), 4)
-    4.812
+    4.8105
     """
+    dtype = checks.dtype_of(t)
     t, rate = checks.as_real("time t", t, ndim=None), checks.as_real("rate", rate)
     size, valid = as_particles(particles)
     valid &= checks.require("time t", t, "at least 0", lambda x: x >= 0)
@@ -44,7 +45,8 @@ def fourth_moment(
     valid &= checks.non_negative("m2", m2) & checks.non_negative("m4", m4)
     age = rate * jnp.where((rate == 0) & (t == np.inf), 0, t)
     limit = _limit(size, m2, m4)
-    return jnp.where(valid, limit + (m4 - limit) * jnp.exp(-age * _relaxation(size)), jnp.nan)
+    value = limit + (m4 - limit) * jnp.exp(-age * _relaxation(size))
+    return jnp.where(valid, value, jnp.nan).astype(dtype)
 
 
 def _relaxation(particles: ArrayLike) -> ArrayLike:

@@ -23,7 +23,7 @@ def poisson(
     rate: ArrayLike = RATE,
     angle: Sampler | None = None,
 ) -> Ensemble:
-    """The whole ensemble, exactly: the Kac walk at the times of a Poisson process of rate N rate / 2.
+    """The whole ensemble, exactly: the Kac walk at Poisson times, of rate N rate / 2.
 
     The arguments are those of :func:`bird`.
 
@@ -103,7 +103,7 @@ def _poisson_particle(
     if angle is None:
         cos, sin = variates.unit_circle(turn)
     else:
-        cos, sin = (x[0] for x in base.rotation(seed, base.LAST + 3, np.zeros(1), angle, v.dtype))
+        cos, sin = (x[0] for x in base.rotation(seed, base.LAST + 3, jnp.arange(1), angle, v.dtype))
         sin = base.either_role(spare[0], sin)
     path = jnp.atleast_2d(run.velocities)
     v1, partner = path[-1, 0], read(path[-1], 1 + choice)

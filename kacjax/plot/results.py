@@ -59,7 +59,9 @@ def save_report(report: Report, path: Path) -> None:
         f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
         for name, value in report.parameters.items()
     )
-    omitted = f" (first {len(shown)} of {len(results)} results)" if len(shown) < len(results) else ""
+    omitted = (
+        f" (first {len(shown)} of {len(results)} results)" if len(shown) < len(results) else ""
+    )
     figure.suptitle(f"kacjax {report.command}{omitted}: {settings}", fontsize="small", wrap=True)
     with atomically(path) as scratch:
         figure.savefig(scratch, dpi=130)

@@ -34,7 +34,7 @@ def total_variation(histogram: Histogram, cdf: Cdf) -> Distance:
     """
     if not isinstance(histogram, Histogram):
         raise ValueError("histogram must come from kacjax.stats.histogram or estimate(bins=...)")
-    dtype = checks.float_dtype()
+    dtype = checks.dtype_of(histogram.edges)
     below, counts, above = (
         jnp.asarray(1.0 * x, dtype) for x in (histogram.below, histogram.counts, histogram.above)
     )
@@ -68,7 +68,9 @@ def _levels(cdf: Cdf, points: Array) -> tuple[Array, Array | bool]:
     levels = jnp.asarray(cdf(points), points.dtype)
     slack = 1e-5
     valid = checks.require("cdf", levels, "between 0 and 1", lambda f: abs(f - 0.5) <= 0.5 + slack)
-    valid &= checks.require("the steps of cdf", jnp.diff(levels), "at least 0", lambda d: d > -slack)
+    valid &= checks.require(
+        "the steps of cdf", jnp.diff(levels), "at least 0", lambda d: d > -slack
+    )
     return levels, valid
 
 

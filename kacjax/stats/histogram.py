@@ -39,9 +39,7 @@ class Histogram(NamedTuple):
         return self.counts / self.total[..., None]
 
     def _per_width(self, values: Any) -> Any:
-        return values / (self.edges[1:] - self.edges[:-1]).reshape(
-            (1,) * (values.ndim - 1) + (-1,)
-        )
+        return values / (self.edges[1:] - self.edges[:-1]).reshape((1,) * (values.ndim - 1) + (-1,))
 
 
 def as_edges(name: str, edges: Any) -> Any:

@@ -72,6 +72,10 @@ class Study:
         """The study with its parameters checked, and those left open filled in."""
         return self
 
+    def parameters(self) -> dict[str, Any]:
+        """The parameters that the results depend on."""
+        return {name: value for name, value in vars(self).items() if value is not None}
+
     def work(self) -> Work:
         """The replica function. Physical parameters go in its ``args``."""
         raise NotImplementedError
@@ -119,12 +123,11 @@ def run_study(
         estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
         results = study.results(estimate)
     settings = {"replicas": replicas, "seed": seed, "precision": precision}
-    given = {name: value for name, value in vars(study).items() if value is not None}
     notes = study.notes() + ([failures.describe(estimate.statuses)] if estimate.failed else [])
     return Report(
         study.name,
         estimate.status,
-        given | settings,
+        study.parameters() | settings,
         results,
         seconds,
         estimate.failed,

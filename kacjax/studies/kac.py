@@ -31,18 +31,18 @@ class Kac(Study):
     Args:
         method: The algorithm. perfect samples the limit of long times.
         particles: N, at least 2. genealogy also takes inf, the Kac equation itself.
-        time: The end time (default 2).
-        rate: Collisions per particle and unit time (default sqrt(pi) / 2).
-        dt: The time step of nanbu and nanbu-babovsky (default 0.01).
+        time: The end time.
+        rate: Collisions per particle and unit time. The default is the paper's sqrt(pi) / 2.
+        dt: The time step of nanbu and nanbu-babovsky.
         eps: The largest error of perfect (default 1e-6, or 1e-2 with precision 32).
     """
 
     name: ClassVar[str] = "kac"
     method: Method = "poisson"
     particles: float = 50
-    time: float | None = None
-    rate: float | None = None
-    dt: float | None = None
+    time: float = 2.0
+    rate: float = RATE
+    dt: float = 0.01
     eps: float | None = None
 
     def default_precision(self) -> int:
@@ -55,28 +55,33 @@ class Kac(Study):
         checks.one_of("method", self.method, METHODS)
         as_particles(self.particles)
         if self.particles == math.inf and self.method != "genealogy":
-            raise ValueError(f"particles must be finite for {self.method}; only genealogy takes inf")
-        if self.method == "perfect":
-            defaults = {"eps": 1e-6 if checks.float_dtype() == np.float64 else 1e-2}
-        else:
-            defaults = {"time": 2.0, "rate": RATE} | ({"dt": 0.01} if self.method in _STEPPING else {})
-        filled: dict[str, Any] = {}
-        for name in ("time", "rate", "dt", "eps"):
-            given = getattr(self, name)
-            # Every method accepts every flag, so that a script can loop over methods.
-            if given is not None:
-                (checks.positive if name in ("dt", "eps") else checks.non_negative)(name, given)
-            filled[name] = None if name not in defaults else defaults[name] if given is None else given
+            raise ValueError(
+                f"particles must be finite for {self.method}; only genealogy takes inf"
+            )
+        eps = self.eps
+        if eps is None:
+            eps = 1e-6 if checks.float_dtype() == np.float64 else 1e-2
+        # Every method accepts every flag, so that a script can loop over methods.
+        checks.non_negative("time", self.time)
+        checks.non_negative("rate", self.rate)
+        checks.positive("dt", self.dt)
+        checks.positive("eps", eps)
         particles = self.particles if self.particles == math.inf else int(self.particles)
-        return dataclasses.replace(self, particles=particles, **filled)
+        return dataclasses.replace(self, particles=particles, eps=eps)
+
+    def parameters(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in ("method", "particles", *self._in_use())}
+
+    def _in_use(self) -> tuple[str, ...]:
+        if self.method == "perfect":
+            return ("eps",)
+        return ("time", "rate", "dt") if self.method in _STEPPING else ("time", "rate")
 
     def work(self) -> Work:
-        size = self.particles
+        size, args = self.particles, tuple(getattr(self, name) for name in self._in_use())
         if self.method == "genealogy":
-            size = default_capacity(self.rate * self.time, np.float64(self.particles))
-            args = (self.time, self.rate, float(self.particles))
-        else:
-            args = tuple(x for x in (self.time, self.rate, self.dt, self.eps) if x is not None)
+            size = default_capacity(self.rate * self.time, self.particles)
+            args += (float(self.particles),)
         return Work(_replica_function(self.method, size), args, {"v": _EDGES})
 
     def results(self, estimate: Estimate) -> dict[str, Result]:

@@ -1,0 +1,35 @@
+# Every target sets up what it needs in a local virtual environment.
+PYTHON ?= python3
+VENV ?= .venv
+ENV = $(PYTHON) scripts/make_env.py
+BIN = $(VENV)/bin
+PYTEST = python -m pytest -q -n auto --maxprocesses 8 --max-worker-restart 0 --dist worksteal
+
+.PHONY: demo test test-slow test-oldest lint bench
+
+demo:
+	@$(ENV) $(VENV) ""
+	$(BIN)/python examples/kac_demo.py build/kac-demo.png
+
+test:
+	@$(ENV) $(VENV) test
+	$(BIN)/$(PYTEST) -m "not slow"
+
+test-slow:
+	@$(ENV) $(VENV) test
+	$(BIN)/$(PYTEST) -m slow
+
+test-oldest:
+	@$(ENV) $(VENV)-3.11 test 3.11
+	$(VENV)-3.11/bin/$(PYTEST) -m short
+
+lint:
+	@$(ENV) $(VENV) lint
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+# For one model: make bench ONLY=kac
+bench:
+	@$(ENV) $(VENV) ""
+	$(BIN)/python -m benchmarks $(ONLY)

@@ -1,0 +1,1 @@
+"""kacjax beside its baselines. Run `make bench`."""
