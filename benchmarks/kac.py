@@ -84,12 +84,17 @@ def perfect() -> None:
     row("perfect, N = 50, ε = 1e-6, float64", ours, "doubling in C", theirs)
 
 
+def compiling(method: str) -> float:
+    jax.clear_caches()
+    return run_study(Kac(method=method), 1000).seconds.compile
+
+
 def two_cores() -> None:
     kj.use_all_cores(2)
     jobs = [(partial(mean, whole_run(kj.kac.bird, 1000), 10**5, T, devices=n), 1e5) for n in (2, 1)]
     two, one = best_times(*jobs)
     row("bird, N = 1000, per replica, two cores", two, "one core", one)
-    seconds = {method: run_study(Kac(method=method), 10_000).seconds.compile for method in METHODS}
+    seconds = {method: min(compiling(method) for _ in range(2)) for method in METHODS}
     slowest = max(seconds, key=seconds.__getitem__)
     row(f"compiling, the slowest method ({slowest})", seconds[slowest])
 

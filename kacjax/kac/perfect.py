@@ -23,8 +23,8 @@ from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.core.variates import unit_circle
 from kacjax.kac import base
 
-_BLOCK = 64
-_LEAP = 3.2
+_BLOCK = 128
+_LEAP = 3.6
 _SPARE_BITS_UP_TO = 256
 """Up to this N, a pair leaves 48 of its 64 random bits for the angle."""
 _MAX_PARTICLES = 2**20
@@ -134,7 +134,9 @@ def _perfect(key: Array, eps: Array, energy: Array, valid: Array, size: int) -> 
         return valid & far & (search.rounding < tolerance)
 
     # Rows are padded to whole vector registers.
-    past = _Past(jnp.eye(size, size + -size % 8, dtype=dtype), jnp.zeros(size, np.int32))
+    past = _Past(
+        jnp.eye(size, size + -size % (32 // dtype.itemsize), dtype=dtype), jnp.zeros(size, np.int32)
+    )
     start = _Search(past, jnp.int32(0), jnp.sqrt(jnp.asarray(size, dtype)), jnp.zeros((), dtype))
     end = lax.while_loop(lambda search: lane_max(unfinished(search)), leap, start)
 
