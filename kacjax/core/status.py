@@ -21,6 +21,7 @@ class Status(enum.IntEnum):
     BUFFER_FULL = 4
     PRECISION_LIMIT = 5
     OTHER = 6
+    INVALID_RATE = 7
 
     @property
     def message(self) -> str:
@@ -38,6 +39,7 @@ _MESSAGES = {
     Status.BUFFER_FULL: "a buffer filled up; raise `capacity` or shorten the run",
     Status.PRECISION_LIMIT: "rounding exceeds the tolerance; use float64 or a larger tolerance",
     Status.OTHER: "the replica function returned a nonzero status of its own",
+    Status.INVALID_RATE: "a rate or weight was negative or not finite; check its formula",
 }
 
 

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax
 import jaxlib
 import numpy as np
+from jax import Array
 
 import kacjax
 from kacjax.core import checks
@@ -54,6 +55,16 @@ class Work(NamedTuple):
     bins: Any = None
 
 
+class Outcome(NamedTuple):
+    """What running a study gave."""
+
+    results: dict[str, Result]
+    seconds: Seconds
+    status: Status = Status.OK
+    failed: int = 0
+    notes: tuple[str, ...] = ()
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Study:
     """A job's parameters, as fields, with its replica function and its named results."""
@@ -88,6 +99,15 @@ class Study:
         """What a reader needs to know to trust the results."""
         return []
 
+    def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
+        """Average the replica function. A study with other steps overrides this."""
+        fn, args, bins = self.work()
+        # Tracing with the concrete arguments checks them, and names a bad one.
+        jax.eval_shape(lambda key: fn(key, *args), key)
+        estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
+        notes = (failures.describe(estimate.statuses),) if estimate.failed else ()
+        return Outcome(self.results(estimate), seconds, estimate.status, estimate.failed, notes)
+
 
 class Report(NamedTuple):
     """A finished run."""
@@ -116,22 +136,15 @@ def run_study(
         study = study.resolved()
         replicas = study.default_replicas() if replicas is None else replicas
         replicas = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
-        fn, args, bins = study.work()
-        key = jax.random.key(np.uint32(seed))
-        # Tracing with the concrete arguments checks them, and names a bad one.
-        jax.eval_shape(lambda key: fn(key, *args), key)
-        estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
-        results = study.results(estimate)
-    settings = {"replicas": replicas, "seed": seed, "precision": precision}
-    notes = study.notes() + ([failures.describe(estimate.statuses)] if estimate.failed else [])
+        outcome = study.run(jax.random.key(np.uint32(seed)), replicas, devices)
     return Report(
         study.name,
-        estimate.status,
-        study.parameters() | settings,
-        results,
-        seconds,
-        estimate.failed,
-        notes,
+        outcome.status,
+        study.parameters() | {"replicas": replicas, "seed": seed, "precision": precision},
+        outcome.results,
+        outcome.seconds,
+        outcome.failed,
+        [*study.notes(), *outcome.notes],
         versions(),
     )
 

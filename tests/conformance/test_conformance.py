@@ -1,5 +1,6 @@
 """What every model function promises: jit, vmap, both precisions, and lowering for a GPU."""
 
+import importlib
 import inspect
 from functools import partial
 
@@ -9,20 +10,26 @@ import numpy as np
 import pytest
 
 import kacjax as kj
-from tests.conformance.cases import CASES
 
+PACKAGES = [name for name in kj.__all__ if inspect.ismodule(getattr(kj, name))]
+# Each package lists its functions in cases/, as `case(k, d)` of a key and a dtype. A second case of
+# one function is named `function__variant`.
+CASES = {
+    f"{package}.{name}": case
+    for package in PACKAGES
+    for name, case in importlib.import_module(f"tests.conformance.cases.{package}").CASES.items()
+}
 KEYS = partial(jax.random.split, num=3)
 
 
 def test_every_exported_function_has_a_case():
-    packages = [name for name in kj.__all__ if inspect.ismodule(getattr(kj, name))]
     exported = {
         f"{package}.{name}"
-        for package in packages
+        for package in PACKAGES
         for name in getattr(kj, package).__all__
         if inspect.isfunction(getattr(getattr(kj, package), name))
     }
-    assert exported == {name.partition(":")[0] for name in CASES}
+    assert exported == {name.partition("__")[0] for name in CASES}
 
 
 @pytest.mark.parametrize("name", CASES)

@@ -1,19 +1,10 @@
-"""Every exported model function, as `case(key, dtype)`. A new model adds its functions here."""
+"""Conformance cases of kacjax.kac."""
 
 import jax
 import jax.numpy as jnp
 
 import kacjax as kj
-
-CASES = {}
-
-
-def register(package, **cases):
-    CASES.update({f"{package}.{name}": case for name, case in cases.items()})
-
-
-def normals(key, dtype, size=9):
-    return jax.random.normal(jax.random.fold_in(key, 1), (size,), dtype)
+from tests.conformance.inputs import normals
 
 
 def _narrow(key, shape):
@@ -28,8 +19,7 @@ def _time(key, dtype):
     return 1 + jax.random.uniform(key, (), dtype)
 
 
-register(
-    "kac",
+CASES = dict(
     walk=lambda k, d: kj.kac.walk(k, normals(k, d), jnp.array([3, 40]), angle=_narrow),
     bird=lambda k, d: kj.kac.bird(k, normals(k, d), 5 * _time(k, d)),
     poisson=lambda k, d: kj.kac.poisson(k, normals(k, d), [1.0, 9.0]),
@@ -43,13 +33,4 @@ register(
     krook_wu_cdf=lambda k, d: kj.kac.krook_wu_cdf(normals(k, d), 2.0),
     limit_density=lambda k, d: kj.kac.limit_density(normals(k, d)),
     fourth_moment=lambda k, d: kj.kac.fourth_moment(_time(k, d), 5),
-)
-
-register(
-    "stats",
-    histogram=lambda k, d: kj.stats.histogram(normals(k, d), [-1, 0, 1]),
-    total_variation=lambda k, d: kj.stats.total_variation(
-        kj.stats.histogram(normals(k, d), [-1, 0, 1]), kj.kac.krook_wu_cdf
-    ),
-    kolmogorov=lambda k, d: kj.stats.kolmogorov(normals(k, d), kj.kac.krook_wu_cdf),
 )
