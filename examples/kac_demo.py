@@ -41,7 +41,7 @@ def main(path: Path) -> None:
     figure = Figure(figsize=(10, 3.4), layout="constrained")
     density, moments = figure.subplots(1, 2, width_ratios=[3, 2])
     print(f"Particle 1 of {N} at t = {T:g} (perfect: t = inf), with dt = {DT}\n")
-    print(f"{'method':16} replicas      mean of v^4   exact  TV distance   floor")
+    print(f"{'method':16} replicas      mean of v^4  master  TV distance   floor")
     for row, name in enumerate(METHODS):
         result = run(name, seed=row)
         t = np.inf if name == "perfect" else T
@@ -58,7 +58,7 @@ def main(path: Path) -> None:
         density.errorbar(centres, histogram.density, 1.96 * histogram.stderr, fmt=".", ms=4)
         moments.errorbar(v4 / exact, name, xerr=1.96 * error / exact, fmt="o", capsize=3)
     print(
-        "\nExact is the N-particle master equation's value; the first three methods differ from it"
+        "\nMaster is the N-particle master equation's value; the first three methods differ from it"
         "\nby O(1/N) or O(dt). The distance is from the N = inf density, whose own samples would"
         "\ngive the floor."
     )

@@ -4,7 +4,7 @@ A model is a pure function of a key that simulates one replica. :func:`replicate
 :func:`estimate` turn any such function into an ensemble.
 """
 
-from kacjax import kac, stats
+from kacjax import jump, kac, sampling, stats
 from kacjax.core.status import Status
 from kacjax.ensemble import (
     Estimate,
@@ -14,6 +14,7 @@ from kacjax.ensemble import (
     replicate,
     use_all_cores,
 )
+from kacjax.io.sbml import read_sbml
 
 __version__ = "0.1.0"
 
@@ -23,8 +24,11 @@ __all__ = [
     "ReplicaWarning",
     "Status",
     "estimate",
+    "jump",
     "kac",
+    "read_sbml",
     "replicate",
+    "sampling",
     "stats",
     "use_all_cores",
 ]

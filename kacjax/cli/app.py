@@ -53,7 +53,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
     try:
         code = _app()(arguments)
-    except (CycloptsError, ValueError, MemoryError, OSError) as error:
+    except (CycloptsError, ValueError, MemoryError, OSError, ImportError) as error:
         print("kacjax: error:", *str(error).split(), file=sys.stderr)
         code = _BAD_INPUT
     except KeyboardInterrupt:
@@ -83,6 +83,8 @@ def _command(kind: type[Study]) -> Callable[..., int]:
     def command(study: Any = None, *, common: Common | None = None) -> int:
         return _run(study or kind(), common or Common())
 
+    if any(field.default is dataclasses.MISSING for field in dataclasses.fields(kind)):
+        command.__defaults__ = None
     command.__annotations__["study"] = Annotated[kind, Parameter(name="*")]
     return command
 
@@ -90,6 +92,8 @@ def _command(kind: type[Study]) -> Callable[..., int]:
 def _run(study: Study, common: Common) -> int:
     if common.out:
         check_writable("--out", common.out, common.overwrite)
+    if common.out and common.plot and common.out.resolve() == common.plot.resolve():
+        raise ValueError("--out and --plot must be different files")
     if common.plot:
         from kacjax.plot import results as figures
 

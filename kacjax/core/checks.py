@@ -1,14 +1,17 @@
 """Argument checks: a concrete value raises at the call, a traced one yields a flag."""
 
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.tree_util import Partial
 from jax.typing import DTypeLike
+
+from kacjax.core import captures
 
 INT32_MAX = 2**31 - 1
 
@@ -119,6 +122,14 @@ def positive(name: str, value: Any) -> Array | bool:
     return require(name, value, "finite and positive", lambda x: (x > 0) & (x < np.inf))
 
 
+def as_traced_count(name: str, value: Any, minimum: int, maximum: int) -> tuple[Any, Array | bool]:
+    """A whole number in range that may be traced, as an int32, and whether it is valid."""
+    if not is_traced(value):
+        return np.int32(as_count(name, value, minimum, maximum)), True
+    as_real(name, value)
+    return value.astype(np.int32), (value % 1 == 0) & (value >= minimum) & (value <= maximum)
+
+
 def as_times(name: str, value: Any) -> tuple[Any, Array | bool]:
     """One output time or a sorted vector of them, and whether it is valid."""
     times = as_real(name, value, ndim=(0, 1))
@@ -128,6 +139,18 @@ def as_times(name: str, value: Any) -> tuple[Any, Array | bool]:
     if times.size > 1:
         valid &= require(name, times[1:], "in increasing order", lambda later: later >= times[:-1])
     return times, valid
+
+
+def as_function(name: str, function: Any) -> Partial:
+    """A user's function as a pytree: ``jit`` then keys on it and traces its bound arguments."""
+    if not callable(function):
+        raise ValueError(f"{name} must be a function, got {function!r}")
+    plain = function.func if isinstance(function, Partial) else function
+    captures.forget_if_changed(plain)
+    captures.remember(plain)
+    if isinstance(function, Partial):
+        return function
+    return Partial(function if isinstance(function, Hashable) else lambda *args: function(*args))
 
 
 def one_of(name: str, value: Any, choices: Sequence[str]) -> None:

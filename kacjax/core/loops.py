@@ -115,3 +115,18 @@ def event_loop(
 def repeat(count: Array, body: Callable[[Array, State], State], state: State) -> State:
     """``fori_loop`` from 0 to the largest ``count`` of any lane; ``body`` masks the excess."""
     return lax.fori_loop(jnp.int32(0), lane_max(count.astype(np.int32)), body, state)
+
+
+def when(needed: Array, change: Callable[[State], State], state: State) -> State:
+    """``change(state)`` if any lane needs it; ``change`` must be harmless to the others.
+
+    Unlike ``lax.cond`` this copies nothing, and under ``vmap`` it is skipped when no lane asks.
+    """
+    return lax.while_loop(
+        lambda c: c[0], lambda c: (jnp.bool_(False), change(c[1])), (lane_max(needed), state)
+    )[1]
+
+
+def select(flag: Array, chosen: State, otherwise: State) -> State:
+    """``where`` over two pytrees."""
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)

@@ -7,6 +7,9 @@ vectorises it with its consumer. Nothing is sequential: events can be drawn in a
 A function gives each purpose its own slot. One purpose may use up to ``SLOT_WIDTH`` slots in a row.
 """
 
+from collections.abc import Callable
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -18,6 +21,9 @@ from kacjax.core.loops import interleave, once
 Seed = tuple[Array, Array]
 Fraction = tuple[Array, Array]
 """The high and low words of a 64-bit fraction in [0, 1)."""
+
+Sampler = Callable[[Array, tuple[int, ...]], Any]
+"""A law, as ``sampler(key, shape)``: the signature of ``jax.random.normal``."""
 
 SLOT_WIDTH = 8
 _THREEFRY = "threefry2x32"

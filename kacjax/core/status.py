@@ -22,6 +22,9 @@ class Status(enum.IntEnum):
     PRECISION_LIMIT = 5
     OTHER = 6
     INVALID_RATE = 7
+    INVALID_COUNT = 8
+    NOT_ENCLOSED = 9
+    NOT_MONOTONE = 10
 
     @property
     def message(self) -> str:
@@ -40,6 +43,12 @@ _MESSAGES = {
     Status.PRECISION_LIMIT: "rounding exceeds the tolerance; use float64 or a larger tolerance",
     Status.OTHER: "the replica function returned a nonzero status of its own",
     Status.INVALID_RATE: "a rate or weight was negative or not finite; check its formula",
+    Status.INVALID_COUNT: (
+        "a count became negative, fractional or too large; check the laws and events, "
+        "or use float64 for 64-bit counts"
+    ),
+    Status.NOT_ENCLOSED: "the density exceeded the proposal; raise q or use Reduced Rejection",
+    Status.NOT_MONOTONE: "the expansion is not monotone here; lower eps or invert exactly",
 }
 
 
@@ -52,5 +61,10 @@ def first_failure(*cases: tuple[ArrayLike, Status]) -> Array:
 
 
 def nan_unless_ok(status: Array, value: Array) -> Array:
-    """Spoil a failed result, so that it is noticed even where its status is dropped."""
+    """Spoil a failed result, so that it is noticed even where its status is dropped.
+
+    Integers have no NaN, and get their most negative value.
+    """
+    if jnp.issubdtype(value.dtype, jnp.integer):
+        return jnp.where(status == Status.OK, value, jnp.iinfo(value.dtype).min)
     return value * jnp.where(status == Status.OK, 1, jnp.nan).astype(value.dtype)

@@ -14,7 +14,6 @@ from jax import Array
 from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.ensemble import failures
-from kacjax.ensemble.captures import current_version
 from kacjax.ensemble.devices import Devices
 from kacjax.ensemble.plan import MAX_REPLICAS, make_job, make_plan
 from kacjax.ensemble.progress import progress_bar
@@ -98,38 +97,39 @@ def timed_estimate(
     most = checks.as_count(
         "replicas", MAX_REPLICAS if replicas is None else replicas, 1, MAX_REPLICAS
     )
-    with current_version(fn) as version:
-        job, seen = make_job(version, key, args)
-        outputs = _averaged(seen.outputs)
-        plan = make_plan(seen, most, schedule, chunk, devices)
-        edges = by_output("bins", bins, outputs, lambda x: tuple(as_edges("bins", x).tolist()))
-        targets = by_output("stderr", stderr, outputs, _as_target)
-        sink = Tally(tuple(edges))
+    job, seen = make_job(fn, key, args)
+    outputs = _averaged(seen.outputs)
+    plan = make_plan(seen, most, schedule, chunk, devices)
+    edges = by_output(
+        "bins", bins, outputs, lambda x: tuple(as_edges("bins", x, checks.float_dtype()).tolist())
+    )
+    targets = by_output("stderr", stderr, outputs, _as_target)
+    sink = Tally(tuple(edges))
 
-        def summary(carry: Carry) -> Estimate:
-            return summarise(carry, outputs, edges)
+    def summary(carry: Carry) -> Estimate:
+        return summarise(carry, outputs, edges)
 
-        if seen.traced:
-            if stderr is not None:
-                raise ValueError("stderr cannot be used under jit, grad or vmap; give replicas")
-            plan, span = static_layout(plan, most)
-            return summary(run_traced(plan, sink, job, span)), Seconds(0, 0)
+    if seen.traced:
+        if stderr is not None:
+            raise ValueError("stderr cannot be used under jit, grad or vmap; give replicas")
+        plan, span = static_layout(plan, most)
+        return summary(run_traced(plan, sink, job, span)), Seconds(0, 0)
 
-        runner = Runner(plan, sink, job, seen.outputs)
-        compiled = time.perf_counter()
-        done, wanted = 0, most if stderr is None else min(most, _PILOT)
-        with progress_bar(progress) as show:
-            while done < wanted:
-                for _, reached in runner.run(done, stop := min(wanted, _GROWTH * done or wanted)):
-                    show(reached, wanted)
-                result, done = summary(runner.carry), stop
-                needed = done if stderr is None else _replicas_needed(result, targets, done)
-                if replicas is None and needed > _GROWTH * most:
-                    raise ValueError(
-                        f"stderr is out of reach: it needs about {needed:.2g} replicas, "
-                        f"and the limit is {most:.2g}"
-                    )
-                wanted = min(most, needed)
+    runner = Runner(plan, sink, job, seen)
+    compiled = time.perf_counter()
+    done, wanted = 0, most if stderr is None else min(most, _PILOT)
+    with progress_bar(progress) as show:
+        while done < wanted:
+            for _, reached in runner.run(done, stop := min(wanted, _GROWTH * done or wanted)):
+                show(reached, wanted)
+            result, done = summary(runner.carry), stop
+            needed = done if stderr is None else _replicas_needed(result, targets, done)
+            if replicas is None and needed > _GROWTH * most:
+                raise ValueError(
+                    f"stderr is out of reach: it needs about {needed:.2g} replicas, "
+                    f"and the limit is {most:.2g}"
+                )
+            wanted = min(most, needed)
     if needed > done:
         result = result._replace(status=result.status or Status.STEP_LIMIT)
         message = f"stderr was not reached in {done:,} replicas; it needs about {needed:,}"
@@ -159,11 +159,13 @@ def _replicas_needed(result: Estimate, targets: list[float | None], done: int) -
     if result.replicas < 2:
         return done
     errors = zip(jax.tree.leaves(result.stderr), targets, strict=True)
-    worst = max(np.max(error, initial=0) / target for error, target in errors if target)
-    if worst == 0 and done < _CONSTANT_AFTER:
-        # Nothing has varied yet, which may only mean that the event is rare.
-        return _GROWTH * done
-    return done if worst <= 1 else math.ceil(min(1.05 * done * float(worst) ** 2, 1e300))
+    shortfalls = [float(np.max(error, initial=0)) / target for error, target in errors if target]
+    worst = min(max(shortfalls), 1e100)
+    needed = math.ceil(1.05 * done * worst**2) if worst > 1 else done
+    if min(shortfalls) == 0 and done < _CONSTANT_AFTER:
+        # An output has not varied yet, which may only mean that its event is rare.
+        return max(needed, _GROWTH * done)
+    return needed
 
 
 def _nan_if_failed(result: Estimate) -> Estimate:

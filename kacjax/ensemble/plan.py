@@ -2,7 +2,9 @@
 
 import dataclasses
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +13,7 @@ from jax import Array
 from jax.extend.core import jaxprs_in_params
 from jax.tree_util import Partial
 
-from kacjax.core import checks
+from kacjax.core import captures, checks
 from kacjax.ensemble.devices import (
     IN_REPLICA,
     Devices,
@@ -64,6 +66,7 @@ class Survey(NamedTuple):
     largest_array: int
     traced: bool
     """Whether the call is itself under ``jit``, ``grad`` or ``vmap``."""
+    name_bad_argument: Callable[[], None]
 
 
 def _call(key: Array, fn: Partial, args: Any) -> Any:
@@ -74,14 +77,19 @@ def _call(key: Array, fn: Partial, args: Any) -> Any:
         IN_REPLICA.reset(before)
 
 
-def make_job(fn: Partial, key: Any, args: Any) -> tuple[Job, Survey]:
+def make_job(fn: Any, key: Any, args: Any) -> tuple[Job, Survey]:
     """Check the arguments, and trace one replica."""
-    key = checks.as_key(key)
+    key, fn = checks.as_key(key), checks.as_function("fn", fn)
     if "rbg" in str(jax.random.key_impl(key)):
         raise ValueError("key must not be an rbg key, whose numbers change under vmap")
     if not isinstance(args, tuple | list):
         raise ValueError(f"args must be a tuple, such as (t,); got {args!r}")
-    traced, outputs = jax.make_jaxpr(_call, return_shape=True)(key, fn, tuple(args))
+    try:
+        traced, outputs = jax.make_jaxpr(_call, return_shape=True)(key, fn, tuple(args))
+    except OverflowError as error:
+        raise ValueError("args holds an integer too large for JAX; pass it as a float") from error
+    # Noted again, so that what tracing itself changes does not count as a change.
+    captures.remember(fn.func)
     if not jax.tree.leaves(outputs):
         raise ValueError("fn must return at least one array")
     arguments = jax.tree.leaves((fn, args))
@@ -94,7 +102,15 @@ def make_job(fn: Partial, key: Any, args: Any) -> tuple[Job, Survey]:
         any(equation.primitive.name in ("while", "scan") for equation in equations),
         max((size_of(v.aval) for e in equations for v in e.outvars), default=0),
         checks.is_traced(job, jax.lax.full((), 0)),
+        partial(_name_bad_argument, key, fn, args),
     )
+
+
+def _name_bad_argument(key: Array, fn: Partial, args: Any) -> None:
+    """Trace a replica with concrete arguments, so that a model's own checks can raise."""
+    if jax.tree.leaves((fn, args)):
+        with suppress(TypeError, AttributeError):
+            jax.eval_shape(lambda key: fn(key, *args), key)
 
 
 def _equations(jaxpr: Any) -> Iterator[Any]:

@@ -10,9 +10,8 @@ from jax import Array, lax
 
 from kacjax.core import checks
 from kacjax.ensemble import failures
-from kacjax.ensemble.captures import current_version
 from kacjax.ensemble.devices import Devices, device_memory, host_memory, require_memory
-from kacjax.ensemble.plan import MAX_REPLICAS, Job, Plan, make_job, make_plan, size_of
+from kacjax.ensemble.plan import MAX_REPLICAS, Job, Plan, Survey, make_job, make_plan, size_of
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import run_traced, static_layout
 from kacjax.ensemble.runner import Runner
@@ -72,32 +71,31 @@ def replicate(
     """
     replicas = checks.as_count("replicas", replicas, 1, MAX_REPLICAS)
     checks.one_of("on_failure", on_failure, failures.POLICIES)
-    with current_version(fn) as version:
-        job, seen = make_job(version, key, args)
-        plan = make_plan(seen, replicas, schedule, chunk, devices)
-        # The outputs are gathered on the host, then copied to a device.
-        on_cpu = plan.devices[0].platform == "cpu"
-        require_memory(
-            f"keeping {replicas:,} replicas",
-            replicas * size_of(seen.outputs) * (2 if on_cpu else 1),
-            min(host_memory(), device_memory(plan.devices[:1])),
-            "return less from each, or use estimate, which keeps none",
-        )
-        if seen.traced:
-            plan, span = static_layout(plan, replicas)
-            kept = run_traced(plan, _Buffers(span.rounds), job, span).sink
-            stacked = jax.tree.map(lambda x: _in_order(x)[:replicas], kept)
-        else:
-            stacked, statuses = _gather(plan, job, seen.outputs, replicas, progress)
-            failures.report(statuses, on_failure, "They are still among the outputs.")
+    job, seen = make_job(fn, key, args)
+    plan = make_plan(seen, replicas, schedule, chunk, devices)
+    # The outputs are gathered on the host, then copied to a device.
+    on_cpu = plan.devices[0].platform == "cpu"
+    require_memory(
+        f"keeping {replicas:,} replicas",
+        replicas * size_of(seen.outputs) * (2 if on_cpu else 1),
+        min(host_memory(), device_memory(plan.devices[:1])),
+        "return less from each, or use estimate, which keeps none",
+    )
+    if seen.traced:
+        plan, span = static_layout(plan, replicas)
+        kept = run_traced(plan, _Buffers(span.rounds), job, span).sink
+        stacked = jax.tree.map(lambda x: _in_order(x)[:replicas], kept)
+    else:
+        stacked, statuses = _gather(plan, job, seen, replicas, progress)
+        failures.report(statuses, on_failure, "They are still among the outputs.")
     return jax.tree.map(_restore, seen.outputs, stacked)
 
 
 def _gather(
-    plan: Plan, job: Job, outputs: Any, replicas: int, progress: bool | None
+    plan: Plan, job: Job, seen: Survey, replicas: int, progress: bool | None
 ) -> tuple[Any, np.ndarray]:
-    sink = _Buffers(max(1, _BUFFER_BYTES // (plan.chunk * max(size_of(outputs), 4))))
-    runner = Runner(plan, sink, job, outputs)
+    sink = _Buffers(max(1, _BUFFER_BYTES // (plan.chunk * max(size_of(seen.outputs), 4))))
+    runner = Runner(plan, sink, job, seen)
     stacked = jax.tree.map(lambda x: np.empty((replicas, *x.shape[3:]), x.dtype), runner.carry.sink)
     with progress_bar(progress) as show:
         for span, done in runner.run(0, replicas, sink.rounds):

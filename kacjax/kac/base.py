@@ -12,16 +12,14 @@ from jax.tree_util import Partial
 
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
+from kacjax.core.random import Sampler as Sampler
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.core.variates import unit_circle
 
 RATE = math.sqrt(math.pi) / 2
 """The paper's collision rate per particle, and the default."""
 
-Sampler = Callable[[Array, tuple[int, ...]], Array]
-"""A law, as ``sampler(key, shape)``: the signature of ``jax.random.normal``."""
-
-PAIRS, ANGLES, CLOCK, LAST, INITIAL = (n * random.SLOT_WIDTH for n in range(5))
+PAIRS, ANGLES, CLOCK, LAST, INITIAL, LABELS = (n * random.SLOT_WIDTH for n in range(6))
 SLOTS_PER_STAGE = 8 * random.SLOT_WIDTH
 """A time step or output interval moves every slot on by this much."""
 MAX_STAGES = 2**31 // SLOTS_PER_STAGE - 1
@@ -74,21 +72,15 @@ def as_clock(t: Any, rate: Any) -> tuple[Any, Any, Array | bool]:
     return t, rate, valid
 
 
-def as_sampler(name: str, sampler: Any) -> Partial:
-    """A sampler as a pytree: ``jit`` then keys on the function and traces its bound arguments."""
-    if not callable(sampler):
-        raise ValueError(f"{name} must be a function of (key, shape), got {sampler!r}")
-    return sampler if isinstance(sampler, Partial) else Partial(sampler)
-
-
 def as_angle(angle: Sampler | None, key: Array) -> Partial | None:
     """The user's law of scattering angles, or None for the uniform one."""
     if angle is None:
         return None
-    angle = as_sampler("angle", angle)
+    angle = checks.as_function("angle", angle)
     probe = no_derivative("the angle law", jnp.asarray(angle(key, (2,))))
     if probe.shape != (2,):
         raise ValueError(f"angle(key, (2,)) must return that shape, got {probe.shape}")
+    checks.finite("angles", probe)
     return angle
 
 

@@ -73,7 +73,7 @@ def genealogy(
     t, rate, valid = base.as_clock(t, rate)
     start: Any
     if callable(initial):
-        start = base.as_sampler("initial", initial)
+        start = checks.as_function("initial", initial)
         particles = math.inf if particles is None else particles
     else:
         start, finite = base.as_velocities(initial, "initial")
@@ -207,8 +207,8 @@ def _trace_back(
 
 def _block_key(seed: random.Seed, block: Array | int) -> Array:
     """Threefry's keys need only differ, so a block's key costs no encryption."""
-    offset = jnp.asarray(block).astype(np.uint32)
-    return random.key_of((seed[0] ^ np.uint32(0x9E3779B9), seed[1] + offset))
+    offset = (jnp.asarray(block).astype(np.uint32) + 1) * np.uint32(0x9E3779B9)
+    return random.key_of((seed[0] + offset, seed[1]))
 
 
 def _dot(weights: Array, velocities: Array) -> Array:
@@ -244,7 +244,7 @@ def _sum_given(seed: random.Seed, past: _Past, velocities: Array) -> Array:
 
     def draw(n: Array) -> list[Array]:
         left = jnp.maximum(size - 1 - n, 1)
-        return [n + 1, n + 1 + random.take_index(random.bits(seed, base.PAIRS, n), left)[0]]
+        return [n + 1, n + 1 + random.take_index(random.bits(seed, base.LABELS, n), left)[0]]
 
     def swap(state: tuple[Array, Array], event: list[Array], _: Array) -> tuple[Array, Array]:
         (labels, placed), (i, j) = state, event

@@ -52,8 +52,9 @@ def _nanbu(
         def draw(n: Array) -> list[Any]:
             (u,) = random.uniforms(seed, slots + base.CLOCK, n, 1, v.dtype)
             gap = jnp.where(probability > 0, exponential(u) * scale, jnp.inf).astype(np.int32)
-            other, _ = random.take_index(random.bits(seed, slots + base.PAIRS, n), size - 1)
-            return [gap, other, base.rotation(seed, slots + base.ANGLES, n, angle, v.dtype)]
+            other, spare = random.take_index(random.bits(seed, slots + base.PAIRS, n), size - 1)
+            cos, sin = base.rotation(seed, slots + base.ANGLES, n, angle, v.dtype)
+            return [gap, other, (cos, sin if angle is None else base.either_role(spare[0], sin))]
 
         def scatter(state: _State, event: list[Array], _: Array) -> _State:
             new, unseen, made = state

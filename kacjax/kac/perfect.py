@@ -24,7 +24,7 @@ from kacjax.core.variates import unit_circle
 from kacjax.kac import base
 
 _BLOCK = 128
-_LEAP = 3.6
+_LEAP = 0.65
 _SPARE_BITS_UP_TO = 256
 """Up to this N, a pair leaves 48 of its 64 random bits for the angle."""
 _MAX_PARTICLES = 2**20
@@ -121,10 +121,10 @@ def _perfect(key: Array, eps: Array, energy: Array, valid: Array, size: int) -> 
     tolerance = eps / lax.stop_gradient(radius)
 
     def leap(search: _Search) -> _Search:
-        # Measuring the spread costs as much as N steps. It falls by a factor e in about 4 N steps,
-        # so go most of the way that this predicts, and measure again.
-        folds = jnp.log(search.spread / tolerance)
-        count = jnp.maximum(_LEAP * size * folds, size // 4 + 1).astype(np.int32)
+        # Measuring the spread costs as much as N steps. It falls by a factor e in about
+        # 4 (N - 4) steps, so go part of the way that this predicts, and measure again.
+        predicted = 4 * (size - 4) * jnp.log(search.spread / tolerance)
+        count = jnp.maximum(_LEAP * predicted, size // 8 + 1).astype(np.int32)
         count = jnp.where(unfinished(search), count, 0)
         past = _extend(seed, search.past, search.steps, count)
         return _Search(past, search.steps + count, *_error(past))

@@ -42,13 +42,14 @@ class Histogram(NamedTuple):
         return values / (self.edges[1:] - self.edges[:-1]).reshape((1,) * (values.ndim - 1) + (-1,))
 
 
-def as_edges(name: str, edges: Any) -> Any:
+def as_edges(name: str, edges: Any, dtype: np.dtype) -> Any:
     """Bin edges, checked."""
     if np.ndim(edges) != 1 or len(edges) < 2:
         raise ValueError(f"{name} must be two or more bin edges, such as np.linspace(-5, 5, 51)")
     edges = checks.as_real(name, edges, ndim=1)
     checks.finite(name, edges)
-    checks.require(name, edges[1:], "strictly increasing", lambda right: right > edges[:-1])
+    held = edges.astype(dtype)
+    checks.require(name, held[1:], f"strictly increasing in {dtype}", lambda x: x > held[:-1])
     return edges
 
 
@@ -77,13 +78,14 @@ def as_samples(samples: Any) -> tuple[Array, Array | bool]:
 
 
 def histogram(samples: ArrayLike, edges: ArrayLike) -> Histogram:
-    """The histogram of a vector of samples.
+    """The histogram of a vector of samples. If a traced one is not finite, the edges are NaN.
 
     >>> import kacjax as kj
     >>> h = kj.stats.histogram([0.5, 1.5, 1.7, 9.0], edges=[0, 1, 2])
     >>> h.counts.tolist(), int(h.above)
     ([1, 2], 1)
     """
-    x, _ = as_samples(samples)
-    bins = jnp.asarray(as_edges("edges", edges), x.dtype)
-    return from_counts(bins, jnp.bincount(bin_numbers(bins, x), length=len(bins) + 1))
+    x, finite = as_samples(samples)
+    bins = jnp.asarray(as_edges("edges", edges, x.dtype), x.dtype)
+    counts = jnp.bincount(bin_numbers(bins, x), length=len(bins) + 1)
+    return from_counts(jnp.where(finite, bins, jnp.nan), counts)

@@ -2,5 +2,7 @@
 
 from kacjax.studies.base import Study
 from kacjax.studies.kac import Kac
+from kacjax.studies.react import React
+from kacjax.studies.recombination import Recombination
 
-STUDIES: dict[str, type[Study]] = {study.name: study for study in (Kac,)}
+STUDIES: dict[str, type[Study]] = {study.name: study for study in (Kac, Recombination, React)}

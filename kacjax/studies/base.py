@@ -85,7 +85,8 @@ class Study:
 
     def parameters(self) -> dict[str, Any]:
         """The parameters that the results depend on."""
-        return {name: value for name, value in vars(self).items() if value is not None}
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
     def work(self) -> Work:
         """The replica function. Physical parameters go in its ``args``."""

@@ -85,8 +85,11 @@ def test_running_until_a_standard_error():
 
 
 def test_a_rare_event_does_not_stop_the_run_at_zero():
-    result = kj.estimate(lambda key: cheap_uniform(key) < 2e-5, KEY, stderr=5e-6)
-    assert_agrees(result.mean, result.stderr, 2e-5)
+    def one(key):
+        return {"u": cheap_uniform(key), "rare": cheap_uniform(key) < 2e-5}
+
+    result = kj.estimate(one, KEY, stderr={"u": 0.1, "rare": 5e-6})
+    assert_agrees(result.mean["rare"], result.stderr["rare"], 2e-5)
 
 
 def flaky(key):

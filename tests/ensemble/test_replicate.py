@@ -85,6 +85,7 @@ def test_new_parameters_keys_and_counts_do_not_compile_again():
 SHIFT = 1.0
 
 
+@pytest.mark.slow
 def test_a_changed_global_or_closure_is_not_answered_from_the_cache(monkeypatch):
     settings, table = {"scale": 1.0}, np.zeros(3)
 
@@ -157,3 +158,24 @@ def test_the_progress_bar_goes_to_standard_error(capsys):
     assert shown.out == "" and "100% of 1,000 replicas" in shown.err
     kj.replicate(words, KEY, 1000)
     assert capsys.readouterr().err == ""
+
+
+def test_a_bad_value_in_args_is_named():
+    def one(key, t):
+        return kj.kac.bird(key, jnp.ones(4), t).velocities
+
+    with pytest.raises(ValueError, match="time t must be"):
+        kj.replicate(one, KEY, 100, args=(-1.0,))
+    with pytest.raises(ValueError, match="pass it as a float"):
+        kj.replicate(one, KEY, 100, args=(10**10,))
+
+
+@pytest.mark.slow
+def test_a_changed_global_is_seen_inside_a_model(monkeypatch):
+    def angle(_key, shape):
+        return jnp.full(shape, SHIFT)
+
+    for turn in (1.0, 2.0):
+        monkeypatch.setitem(globals(), "SHIFT", turn)
+        end = kj.kac.walk(KEY, [1.0, 0.0], 1, angle=angle)
+        assert float(end.velocities[0]) == pytest.approx(np.cos(turn))

@@ -167,3 +167,18 @@ def test_poisson_particle_saves_the_collisions_that_the_paper_says():
     )
     # The paper's N / 2 for each unit of time skipped, less particle 1's own share.
     assert_mean(run.collisions, 10 - (10 / 2 - 1) * (1 - np.exp(-2)), 0.1)
+
+
+def test_genealogy_chooses_labels_independently_of_its_tree():
+    v0 = jnp.repeat(jnp.array([0.0, 1.0]), 10)
+    result = kj.estimate(
+        lambda key: kac.genealogy(key, v0, 2.0, rate=1.0).velocity ** 2, jax.random.key(9), 10**6
+    )
+    assert_agrees(result.mean, result.stderr, (1 - np.exp(-20 / 19)) / 2, 0.003)
+
+
+def test_nanbu_keeps_the_mean_energy_under_an_asymmetric_angle_law():
+    def energy(key):
+        return jnp.mean(kac.nanbu(key, jnp.ones(20), 2.0, 0.1, angle=lopsided).velocities ** 2)
+
+    assert_mean(kj.replicate(energy, jax.random.key(10), 20_000), 1, 0.02)

@@ -57,3 +57,19 @@ def test_an_eps_out_of_reach_is_refused():
     draws = jax.vmap(lambda eps: kac.perfect(KEY, 5, eps))(jnp.array([1e-2, 1e-9, -1.0]))
     assert draws.status.tolist() == [0, kj.Status.PRECISION_LIMIT, kj.Status.INVALID_ARGUMENT]
     assert np.isnan(draws.velocities[1:]).all()
+
+
+@pytest.mark.parametrize("n", [2, pytest.param(5, marks=pytest.mark.slow), 12])
+def test_the_coupling_time_is_close_to_the_first_passage(n, x64):
+    steps_of = jax.jit(lambda key: coupled_step(random.seed_of(key), jnp.arange(3000), n, float))
+    reported, first = [], []
+    for key in jax.random.split(KEY, 20):
+        corners = np.eye(n)
+        first.append(0)
+        for i, j, share in zip(*map(np.asarray, steps_of(key)), strict=True):
+            corners[[i, j]] = share * corners[i] + (1 - share) * corners[j]
+            first[-1] += 1
+            if np.linalg.norm(np.ptp(np.sqrt(1.5 * n * corners), axis=0)) < 1e-6:
+                break
+        reported.append(int(kac.perfect(key, n, 1e-6).coupling_steps))
+    assert np.all(np.array(reported) >= first) and sum(reported) <= 1.05 * sum(first)

@@ -1,7 +1,7 @@
-"""Noticing that a replica function now reads different values.
+"""Noticing that a user's function now reads different values.
 
 JAX compiles a function once, with the globals and closure that it had then. A notebook that sets
-``t = 3.0`` and calls the driver again must not get the answer for the old ``t``.
+``t = 3.0`` and calls kacjax again must not get the answer for the old ``t``.
 """
 
 import dataclasses
@@ -11,43 +11,42 @@ import sys
 import types
 import zlib
 from collections import OrderedDict
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import numpy as np
-from jax.tree_util import Partial
 
-_REMEMBERED = 64
+_REMEMBERED = 1024
 _MAX_VISITS = 20_000
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "chex", "kacjax"}
-_versions: OrderedDict[Any, tuple[Callable[..., Any], list[Any], list[Any]]] = OrderedDict()
+_snapshots: OrderedDict[Any, tuple[list[Any], list[Any]]] = OrderedDict()
 
 
-@contextmanager
-def current_version(fn: Callable[..., Any]) -> Iterator[Partial]:
-    """``fn`` as a pytree that ``jit`` recognises for as long as what it reads is unchanged."""
-    if not callable(fn):
-        raise ValueError(f"fn must be a function of a key, got {fn!r}")
-    bound: tuple[tuple[Any, ...], dict[str, Any]] = ((), {})
-    if isinstance(fn, Partial):
-        bound = (fn.args, fn.keywords)
-        fn = fn.func
+def forget_if_changed(fn: Callable[..., Any]) -> None:
+    """Drop JAX's compiled code if what ``fn`` reads has changed since :func:`remember`.
+
+    All of it goes, since the stale value may sit in any loop body or ``jit`` that ``fn`` calls.
+    """
+    before = _snapshots.get(_name(fn))
+    if before is not None and before[0] != _snapshot(fn)[0]:
+        jax.clear_caches()
+        del _snapshots[_name(fn)]
+
+
+def remember(fn: Callable[..., Any]) -> None:
+    """Note what ``fn`` reads now."""
+    record, objects = _snapshot(fn)
+    _snapshots.pop(_name(fn), None)
+    if not any(isinstance(value, jax.core.Tracer) for value in objects):
+        _snapshots[_name(fn)] = record, objects
+    if len(_snapshots) > _REMEMBERED:
+        _snapshots.popitem(last=False)
+
+
+def _name(fn: Any) -> Any:
     # A bound method is made anew at every lookup.
-    name = (id(fn.__self__), fn.__func__) if isinstance(fn, types.MethodType) else id(fn)
-    version, before, _ = _versions.pop(name, (None, None, None))
-    if version is None or before != _snapshot(fn)[0]:
-
-        def version(*args: Any, **kwargs: Any) -> Any:
-            return fn(*args, **kwargs)
-
-    try:
-        yield Partial(version, *bound[0], **bound[1])
-    finally:
-        # Taken afterwards, so that what tracing itself changes does not count as a change.
-        _versions[name] = (version, *_snapshot(fn))
-        if len(_versions) > _REMEMBERED:
-            _versions.popitem(last=False)
+    return (id(fn.__self__), fn.__func__) if isinstance(fn, types.MethodType) else id(fn)
 
 
 def _snapshot(fn: Callable[..., Any]) -> tuple[list[Any], list[Any]]:
@@ -84,9 +83,11 @@ def _reads(value: Any) -> list[Any]:
         cells = [cell for cell in value.__closure__ or () if cell != types.CellType()]
         names = sorted(_names(value.__code__))
         return [cell.cell_contents for cell in cells] + [value.__globals__.get(n) for n in names]
+    if type(value).__name__ == "PjitFunction":
+        return [getattr(value, "__wrapped__", None)]
     if isinstance(value, type):
         return [] if _is_library(value.__module__) else list(vars(value).values())
-    if dataclasses.is_dataclass(value):
+    if dataclasses.is_dataclass(value) and not _is_library(type(value).__module__):
         return [getattr(value, field.name, None) for field in dataclasses.fields(value)]
     if isinstance(value, types.SimpleNamespace) or not _is_library(type(value).__module__):
         return [type(value), *getattr(value, "__dict__", {}).values()]

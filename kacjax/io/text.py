@@ -1,0 +1,48 @@
+"""Reading a text file however it was saved."""
+
+import codecs
+import re
+from pathlib import Path
+
+from kacjax.core import checks
+
+MAX_BYTES = 64_000_000
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+
+
+def read_text(path: Path) -> str:
+    """Decode by the byte-order mark, else the XML declaration, else as UTF-8."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_BYTES + 1)
+    except OSError as error:
+        raise ValueError(f"cannot be read: {error.strerror}") from error
+    if len(data) > MAX_BYTES:
+        raise ValueError(f"is larger than the limit of {checks.size_text(MAX_BYTES)}")
+    encoding = _encoding(data)
+    try:
+        return re.sub("\r\n?", "\n", data.decode(encoding))
+    except LookupError as error:
+        raise ValueError(f"line 1: unknown encoding {encoding}; save it as UTF-8") from error
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise ValueError(f"line {line}: not valid {encoding} text; save it as UTF-8") from error
+
+
+def _encoding(data: bytes) -> str:
+    for mark, encoding in _MARKS:
+        if data.startswith(mark):
+            return encoding
+    if b"\0" in data[:2]:
+        return "utf-16-le" if data[0] else "utf-16-be"
+    declared = re.match(rb"""\s*<\?xml[^>]*encoding\s*=\s*["']([\w.-]+)""", data)
+    # A declaration that can be read as single bytes is not in UTF-16, whatever it says.
+    if declared and not declared[1].lower().startswith(b"utf"):
+        return declared[1].decode()
+    return "utf-8"

@@ -1,0 +1,148 @@
+"""Two ways to keep a network's propensities, and to pick the next reaction from them."""
+
+from functools import partial, reduce
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from kacjax.core.loops import read, repeat, write
+from kacjax.jump.building import is_mass_action
+from kacjax.jump.model import Law, Network
+from kacjax.sampling.dynamic import DynamicSampler
+from kacjax.sampling.stream import Stream
+from kacjax.sampling.sum_tree import running_sums, search
+
+UNROLLED_UP_TO = 48
+"""The direct method writes out each reaction's code up to this many, and is then the fastest."""
+
+
+class Method(Protocol):
+    """Steps 2, 3 and 5 of Algorithm 6.1. Firing the spare, last reaction changes nothing."""
+
+    def prepare(self, x: Array, k: Array) -> Any:
+        """What the method keeps between reactions."""
+
+    def choose(self, kept: Any, x: Array, k: Array, stream: Stream) -> tuple[Any, ...]:
+        """The total propensity (NaN if one is negative), a reaction, a uniform, and the stream."""
+
+    def fire(self, kept: Any, x: Array, k: Array, reaction: Array) -> tuple[Any, Array, Array]:
+        """What is kept and the counts after a reaction, and whether a count is now negative."""
+
+
+def _evaluate(formula: Any, counts: list[Array], parameters: list[Array], dtype: Any) -> Array:
+    return jnp.asarray(formula([count.astype(dtype) for count in counts], parameters), dtype)
+
+
+def _one(law: Law, x: Array, k: Array) -> Array:
+    counts, parameters = [x[s] for s in law.species], [k[p] for p in law.parameters]
+    return _evaluate(law.formula, counts, parameters, k.dtype)
+
+
+def all_propensities(net: Network, x: Array, k: Array) -> Array:
+    """Every reaction's propensity, the spare one's too."""
+    tables = net._tables
+    if len(net._reactions) <= UNROLLED_UP_TO:
+        return jnp.stack([*(_one(r.law, x, k) for r in net._reactions), jnp.zeros((), k.dtype)])
+    groups = []
+    for n, (formula, species, parameters) in enumerate(tables.formulas):
+        rows = tables.formula == n
+        inputs = (
+            list(x[tables.species[rows, :species].T]),
+            list(k[tables.parameters[rows, :parameters].T]),
+        )
+        groups.append(
+            jax.vmap(partial(_evaluate, formula, dtype=k.dtype), axis_size=rows.sum())(*inputs)
+        )
+    return jnp.concatenate(groups)[np.argsort(np.argsort(tables.formula, kind="stable"))]
+
+
+def _apply_changes(net: Network, x: Array, reaction: Array) -> tuple[Array, Array]:
+    species, changes = (
+        read(jnp.asarray(t), reaction) for t in (net._tables.changed, net._tables.change)
+    )
+    negative = jnp.bool_(False)
+    for s, change in zip(species, changes, strict=True):
+        x, count = lax.optimization_barrier((x, read(x, s) + change.astype(x.dtype)))
+        x, negative = write(x, (s, count)), negative | (count < 0)
+    return x, negative
+
+
+class Direct(NamedTuple):
+    """Gillespie's direct method: compute every propensity at every step."""
+
+    net: Network
+
+    def prepare(self, x: Array, k: Array) -> Any:
+        return ()
+
+    def choose(self, kept: Any, x: Array, k: Array, stream: Stream) -> tuple[Any, ...]:
+        (wait, u), stream = stream.uniforms(2, k.dtype)
+        laws = [reaction.law for reaction in self.net._reactions]
+        if len(laws) > UNROLLED_UP_TO:
+            a = all_propensities(self.net, x, k)
+            sums = jnp.where(a > 0, jnp.cumsum(a), 0)
+            reaction = jnp.argmax(sums > u * sums.max()).astype(np.int32)
+            return jnp.where((a >= 0).all(), sums.max(), jnp.nan), reaction, wait, stream
+        each = [_one(law, x, k) for law in laws]
+        sums = running_sums(each)
+        signed = (a < 0 for a, law in zip(each, laws, strict=True) if not is_mass_action(law))
+        total = jnp.where(reduce(jnp.logical_or, signed, False), jnp.nan, sums[-1])
+        return total, search(sums, u), wait, stream
+
+    def fire(self, kept: Any, x: Array, k: Array, reaction: Array) -> tuple[Any, Array, Array]:
+        tables = self.net._tables
+        if x.size > UNROLLED_UP_TO:
+            return (), *_apply_changes(self.net, x, reaction)
+        dense = np.zeros((len(tables.change), x.size), x.dtype)
+        np.add.at(dense, (np.arange(len(dense))[:, None], tables.changed), tables.change)
+        x = x + read(jnp.asarray(dense), reaction)
+        return (), x, reduce(jnp.bitwise_or, list(x)) < 0
+
+
+class Dependent(NamedTuple):
+    """A dynamic sampler, told only of the propensities that read a species that has changed."""
+
+    net: Network
+    sampler: DynamicSampler
+
+    def prepare(self, x: Array, k: Array) -> Any:
+        return self.sampler.build(all_propensities(self.net, x, k))
+
+    def choose(self, kept: Any, x: Array, k: Array, stream: Stream) -> tuple[Any, ...]:
+        (wait,), stream = stream.uniforms(1, k.dtype)
+        reaction, stream = self.sampler.draw(kept, stream)
+        return self.sampler.total(kept), reaction, wait, stream
+
+    def fire(self, kept: Any, x: Array, k: Array, reaction: Array) -> tuple[Any, Array, Array]:
+        tables = jax.tree.map(jnp.asarray, self.net._tables._replace(formulas=()))
+        x, negative = _apply_changes(self.net, x, reaction)
+        species, changes = read(tables.changed, reaction), read(tables.change, reaction)
+        firsts = tables.first_reader[species]
+        counts = jnp.where(changes != 0, tables.first_reader[species + 1] - firsts, 0)
+        ends = running_sums(list(counts))
+
+        def refresh(n: Array, kept: Any) -> Any:
+            # The readers of the changed species, end to end; past them, the spare reaction.
+            place = jnp.int32(len(tables.readers) - 1)
+            for first, count, end in reversed(list(zip(firsts, counts, ends, strict=True))):
+                place = jnp.where(n < end, first + count - end + n, place)
+            reader = lax.optimization_barrier(read(tables.readers, place))
+            return self.sampler.update(kept, reader, self._propensity(tables, x, k, reader))
+
+        return repeat(ends[-1], refresh, kept), x, negative
+
+    def _propensity(self, tables: Any, x: Array, k: Array, reaction: Array) -> Array:
+        counts = [read(x, s) for s in read(tables.species, reaction)]
+        values = [read(k, p) for p in read(tables.parameters, reaction)]
+        branches = [
+            partial(_evaluate, formula, counts[:species], values[:parameters], k.dtype)
+            for formula, species, parameters in self.net._tables.formulas
+        ]
+        which = read(tables.formula, reaction)
+        if len(branches) <= 8:
+            # A few formulas cost less to evaluate together than a mispredicted branch does.
+            return lax.select_n(which, *(branch() for branch in branches))
+        return lax.switch(which, branches)

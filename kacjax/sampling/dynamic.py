@@ -1,0 +1,107 @@
+"""The protocol of samplers whose weights change, and what its implementations share."""
+
+from typing import Any, NamedTuple, Protocol, runtime_checkable
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kacjax.core import checks
+from kacjax.core.compensated import Compensated, compensated_add
+from kacjax.core.loops import read
+from kacjax.sampling.stream import Stream
+
+MAX_WEIGHTS = 2**26
+_CANCELLATION = 2.0**-10
+
+
+@runtime_checkable
+class DynamicSampler(Protocol):
+    """Draws an index in proportion to weights that change one at a time.
+
+    An implementation is a hashable object with no arrays in it; its state is any pytree. A weight
+    that is negative or NaN must make the total NaN. ``draw`` must return whatever the total is,
+    though its index matters only if the total is positive and finite.
+
+    >>> import jax, kacjax as kj
+    >>> tree = kj.sampling.SumTree()
+    >>> state = tree.update(tree.build([1.0, 0.0, 0.0]), 0, 0.0)
+    >>> state = tree.update(state, 2, 5.0)
+    >>> index, _ = tree.draw(state, kj.sampling.Stream.from_key(jax.random.key(0)))
+    >>> int(index), float(tree.total(state))
+    (2, 5.0)
+    """
+
+    def build(self, weights: ArrayLike) -> Any:
+        """The state for a vector of weights."""
+
+    def update(self, state: Any, index: ArrayLike, weight: ArrayLike) -> Any:
+        """The state with one weight replaced."""
+
+    def draw(self, state: Any, stream: Stream) -> tuple[Array, Stream]:
+        """An index, and the stream moved on."""
+
+    def total(self, state: Any) -> Array:
+        """The sum of the weights."""
+
+
+def as_weights(weights: Any) -> Array:
+    """A vector of weights in their own precision. A bad traced weight becomes NaN."""
+    real = checks.as_real("weights", weights, ndim=1)
+    checks.as_count("the number of weights", real.size, 1, MAX_WEIGHTS)
+    real = real.astype(checks.dtype_of(weights))
+    checks.non_negative("weights", real)
+    return _nan_if_negative(jnp.asarray(real))
+
+
+def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array, Array]:
+    """An index below ``size`` and its new weight. If traced and bad, the weight becomes NaN."""
+    inside = checks.require(
+        "index", index, f"from 0 to {size - 1}", lambda i: (i >= 0) & (i < size)
+    )
+    checks.non_negative("weight", weight)
+    weight = jnp.where(inside, jnp.asarray(weight, weights.dtype), jnp.nan)
+    return jnp.asarray(index).astype(np.int32), _nan_if_negative(weight)
+
+
+def _nan_if_negative(weight: Array) -> Array:
+    return jnp.where(weight < 0, jnp.nan, abs(weight))
+
+
+def can_draw(total: Array) -> Array:
+    """Whether a total is positive and finite."""
+    return (total > 0) & (total < jnp.inf)
+
+
+class RunningTotal(NamedTuple):
+    """A compensated sum of changing terms, which knows when cancellation has spoilt it."""
+
+    sum: Compensated
+    peak: Array
+
+    @classmethod
+    def of(cls, weights: Array) -> "RunningTotal":
+        """The sum of a vector."""
+        zero = jnp.zeros((), weights.dtype)
+        total = lax.fori_loop(
+            0, weights.size, lambda n, total: compensated_add(total, read(weights, n)), (zero, zero)
+        )
+        return cls(total, total[0])
+
+    @property
+    def value(self) -> Array:
+        """The sum."""
+        return self.sum[0]
+
+    @property
+    def stale(self) -> Array:
+        """Whether the sum has fallen so far below its peak that it should be taken afresh."""
+        return self.value < _CANCELLATION * self.peak
+
+    def replacing(self, old: Array, new: Array) -> "RunningTotal":
+        """The total with one term changed."""
+        zero = jnp.zeros_like(old)
+        high, low = compensated_add((new, zero), -old)
+        total = compensated_add((self.sum[0], self.sum[1] + low), high)
+        return RunningTotal(total, jnp.where(total[0] > self.peak, total[0], self.peak))
