@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-MODELS = ("kac",)
+MODELS = ("kac", "jump")
 
 
 def main(chosen: list[str]) -> None:

@@ -127,6 +127,6 @@ def when(needed: Array, change: Callable[[State], State], state: State) -> State
     )[1]
 
 
-def select(flag: Array, chosen: State, otherwise: State) -> State:
+def select(flag: Array, chosen: Any, otherwise: Any) -> Any:
     """``where`` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)

@@ -22,7 +22,7 @@ from kacjax.core.loops import event_loop, read, select, write
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.core.variates import exponential
 from kacjax.jump.samplers import as_sampler
-from kacjax.sampling.dynamic import DynamicSampler, can_draw
+from kacjax.sampling.dynamic import DynamicSampler, can_draw, nan_if_negative
 from kacjax.sampling.stream import Stream
 
 _MAX_EVENTS = 10**9
@@ -100,7 +100,7 @@ def recombination(
         count, whole = checks.as_traced_count(name, count, least, _MAX_EVENTS)
         counts.append(count)
         valid &= whole
-    rules = (
+    rules: Any = (
         jax.tree_util.Partial(_power, alpha.astype(x.dtype)) if rate is None else rate,
         update,
         _first_two_powers if observable is None else observable,
@@ -134,7 +134,7 @@ def _recombination(
     seed, dtype, size = random.seed_of(own_key), x.dtype, x.size
 
     def rate_of(x: Array) -> Array:
-        return no_derivative("the pair process", jnp.asarray(rate(x), dtype))
+        return no_derivative("the pair process", nan_if_negative(jnp.asarray(rate(x), dtype)))
 
     def observe(x: Array) -> Array:
         return jnp.asarray(observable(x), dtype)
@@ -170,7 +170,9 @@ def _recombination(
         if update is None:
             yk, yl, sk, sl = drawn
         else:
-            yk, yl = (jnp.asarray(y, dtype) for y in update(random.key_of(tuple(drawn)), xk, xl))
+            yk, yl = (
+                jnp.asarray(y, dtype) for y in update(random.key_of((drawn[0], drawn[1])), xk, xl)
+            )
             sk, sl = rate_of(yk), rate_of(yl)
         yk, yl = jnp.where(real, yk, xk), jnp.where(real, yl, xl)
 
@@ -189,7 +191,8 @@ def _recombination(
             write(run.x, (k, yk), (l, yl)),
             weights,
             stream,
-            *held,
+            held[0],
+            held[1],
             run.events + real.astype(np.int32),
             observed,
             compensated_add(run.event_sum, jnp.where(averaged & real, observed[0], 0)),
@@ -210,6 +213,11 @@ def _recombination(
         (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
         (end.events < burn_in + events, Status.INVALID_RATE),
     )
-    averages = end.event_sum[0] / events.astype(dtype), end.time_sum[0] / end.clock[0]
-    floats = (nan_unless_ok(status, value) for value in (end.x, *averages, end.clock[0]))
-    return PairRun(*floats, getattr(end.sampler, "resets", jnp.int32(0)), status)
+    return PairRun(
+        nan_unless_ok(status, end.x),
+        nan_unless_ok(status, end.event_sum[0] / events.astype(dtype)),
+        nan_unless_ok(status, end.time_sum[0] / end.clock[0]),
+        nan_unless_ok(status, end.clock[0]),
+        getattr(end.sampler, "resets", jnp.int32(0)),
+        status,
+    )

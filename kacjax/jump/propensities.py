@@ -11,7 +11,7 @@ from jax import Array, lax
 from kacjax.core.loops import read, repeat, write
 from kacjax.jump.building import is_mass_action
 from kacjax.jump.model import Law, Network
-from kacjax.sampling.dynamic import DynamicSampler
+from kacjax.sampling.dynamic import DynamicSampler, nan_if_negative
 from kacjax.sampling.stream import Stream
 from kacjax.sampling.sum_tree import running_sums, search
 
@@ -83,13 +83,13 @@ class Direct(NamedTuple):
         laws = [reaction.law for reaction in self.net._reactions]
         if len(laws) > UNROLLED_UP_TO:
             a = all_propensities(self.net, x, k)
-            sums = jnp.where(a > 0, jnp.cumsum(a), 0)
-            reaction = jnp.argmax(sums > u * sums.max()).astype(np.int32)
-            return jnp.where((a >= 0).all(), sums.max(), jnp.nan), reaction, wait, stream
+            ends = jnp.where(a > 0, jnp.cumsum(a), 0)
+            reaction = jnp.argmax(ends > u * ends.max()).astype(np.int32)
+            return jnp.where((a >= 0).all(), ends.max(), jnp.nan), reaction, wait, stream
         each = [_one(law, x, k) for law in laws]
         sums = running_sums(each)
         signed = (a < 0 for a, law in zip(each, laws, strict=True) if not is_mass_action(law))
-        total = jnp.where(reduce(jnp.logical_or, signed, False), jnp.nan, sums[-1])
+        total = jnp.where(reduce(jnp.logical_or, signed, jnp.bool_(False)), jnp.nan, sums[-1])
         return total, search(sums, u), wait, stream
 
     def fire(self, kept: Any, x: Array, k: Array, reaction: Array) -> tuple[Any, Array, Array]:
@@ -109,7 +109,7 @@ class Dependent(NamedTuple):
     sampler: DynamicSampler
 
     def prepare(self, x: Array, k: Array) -> Any:
-        return self.sampler.build(all_propensities(self.net, x, k))
+        return self.sampler.build(nan_if_negative(all_propensities(self.net, x, k)))
 
     def choose(self, kept: Any, x: Array, k: Array, stream: Stream) -> tuple[Any, ...]:
         (wait,), stream = stream.uniforms(1, k.dtype)
@@ -130,7 +130,8 @@ class Dependent(NamedTuple):
             for first, count, end in reversed(list(zip(firsts, counts, ends, strict=True))):
                 place = jnp.where(n < end, first + count - end + n, place)
             reader = lax.optimization_barrier(read(tables.readers, place))
-            return self.sampler.update(kept, reader, self._propensity(tables, x, k, reader))
+            weight = nan_if_negative(self._propensity(tables, x, k, reader))
+            return self.sampler.update(kept, reader, weight)
 
         return repeat(ends[-1], refresh, kept), x, negative
 

@@ -20,8 +20,8 @@ _CANCELLATION = 2.0**-10
 class DynamicSampler(Protocol):
     """Draws an index in proportion to weights that change one at a time.
 
-    An implementation is a hashable object with no arrays in it; its state is any pytree. A weight
-    that is negative or NaN must make the total NaN. ``draw`` must return whatever the total is,
+    An implementation is a hashable object with no arrays in it; its state is any pytree. A NaN
+    weight must make the total NaN. ``draw`` must return whatever the total is,
     though its index matters only if the total is positive and finite.
 
     >>> import jax, kacjax as kj
@@ -52,7 +52,7 @@ def as_weights(weights: Any) -> Array:
     checks.as_count("the number of weights", real.size, 1, MAX_WEIGHTS)
     real = real.astype(checks.dtype_of(weights))
     checks.non_negative("weights", real)
-    return _nan_if_negative(jnp.asarray(real))
+    return nan_if_negative(jnp.asarray(real))
 
 
 def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array, Array]:
@@ -62,10 +62,11 @@ def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array,
     )
     checks.non_negative("weight", weight)
     weight = jnp.where(inside, jnp.asarray(weight, weights.dtype), jnp.nan)
-    return jnp.asarray(index).astype(np.int32), _nan_if_negative(weight)
+    return jnp.asarray(index).astype(np.int32), nan_if_negative(weight)
 
 
-def _nan_if_negative(weight: Array) -> Array:
+def nan_if_negative(weight: Array) -> Array:
+    """Spoil a negative weight, and so any total that it joins. -0.0 becomes 0."""
     return jnp.where(weight < 0, jnp.nan, abs(weight))
 
 

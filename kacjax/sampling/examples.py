@@ -49,7 +49,7 @@ def quadratic_cdf(x: ArrayLike, eps: ArrayLike) -> Array:
     """Struckmeier's first example: the law on [0, 1] with density 3 (1 + eps x^2) / (3 + eps)."""
     x = jnp.asarray(x)
     x = jnp.where(x < 0, 0, jnp.where(x > 1, 1, x))
-    return x * (3 + eps * x**2) / (3 + eps)
+    return jnp.asarray(x * (3 + eps * x**2) / (3 + eps))
 
 
 def chapman_enskog_density(x: ArrayLike, eps: ArrayLike) -> Array:

@@ -195,6 +195,6 @@ def _newton(residual: Curve, guess: Array, scale: Array, wanted: Array) -> Array
         return n + 1, x, low, high, abs(move), done
 
     far = jnp.full_like(guess, jnp.inf)
-    start = (jnp.int32(0), guess, -far, far, far, ~wanted)
+    start: tuple[Array, ...] = (jnp.int32(0), guess, -far, far, far, ~wanted)
     end = lax.while_loop(lambda s: (s[0] < _MOST_STEPS) & ~s[-1].all(), step, start)
     return jnp.where(wanted & end[-1] & jnp.isfinite(end[1]), end[1], jnp.nan)

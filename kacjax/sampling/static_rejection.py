@@ -121,7 +121,8 @@ def _draw_many(
     key: Array, laws: Any, chances: Any, valid: Array, most: Array, shape: tuple[int, ...]
 ) -> Draws:
     keys = random.fold_in(key, jnp.arange(math.prod(shape), dtype=np.uint32))
-    values, proposals, statuses = jax.vmap(partial(_draw, *laws, *chances, valid, most))(keys)
+    arguments: Any = (*laws, *chances, valid, most)
+    values, proposals, statuses = jax.vmap(partial(_draw, *arguments))(keys)
     status = statuses.max(initial=0)
     values = nan_unless_ok(status, values.reshape(shape + values.shape[1:]))
     return Draws(values, proposals.reshape(shape), status)

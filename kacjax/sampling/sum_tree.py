@@ -27,7 +27,8 @@ class SumTree:
     """
 
     def build(self, weights: ArrayLike) -> tuple[Array, _Levels]:
-        sums, levels = as_weights(weights), []
+        sums = as_weights(weights)
+        levels: list[Array] = []
         # An array with no entries carries the number of weights, for the check of an index.
         shape = jnp.zeros((sums.size, 0), sums.dtype)
         while sums.size > 1 or not levels:

@@ -9,7 +9,7 @@ EXAMPLES = Path(__file__).parents[2] / "examples"
 
 
 def test_recombination_agrees_with_the_exact_values_it_prints(report):
-    results = report("recombination --particles 5 --alpha 0.3 --events 1e4 --burn-in 99")["results"]
+    results = report("recombination --particles 5 --alpha 0.3 --events 3e4 --burn-in 99")["results"]
     assert results["sum_x"]["exact"] == pytest.approx(1.3 / 2.3 * 3 + 1)
     for result in results.values():
         assert_agrees(result["value"], result["stderr"], result["exact"], 0.01)
