@@ -46,8 +46,11 @@ def assert_counts(counts, probabilities):
     assert stats.chi2.sf(statistic, max((~rare).sum() - 1, 1)) > LEVEL
 
 
-def whole_array_work(compiled, size):
-    """The instructions in innermost loops that make an array of `size`, other than in place."""
+def whole_array_work(compiled, size, busiest=False):
+    """The instructions that make an array of `size`, other than in place.
+
+    They are looked for in the innermost loops, or in the loop with the most instructions.
+    """
     blocks = re.findall(r"^(?:ENTRY )?(%[\w.-]+) [^\n]*\{\n(.*?)^\}", compiled, re.S | re.M)
     bodies = dict(blocks)
     found = []
@@ -56,10 +59,13 @@ def whole_array_work(compiled, size):
         names = re.findall(r"(?:to_apply=|_computations=\{|, )(%[\w.-]+)", bodies[name])
         return [name] + [n for other in names if other in bodies for n in called(other)]
 
-    for loop in set(re.findall(r"body=(%[\w.-]+)", compiled)):
-        lines = [line for name in called(loop) for line in bodies[name].splitlines()]
-        if any(" while(" in line for line in lines):
-            continue
+    loops = set(re.findall(r"body=(%[\w.-]+)", compiled))
+    if busiest:
+        checked = [max((bodies[loop].splitlines() for loop in loops), key=len)]
+    else:
+        nests = ([line for n in called(loop) for line in bodies[n].splitlines()] for loop in loops)
+        checked = [lines for lines in nests if not any(" while(" in line for line in lines)]
+    for lines in checked:
         for line in lines:
             made = re.match(r"\s*(?:ROOT )?\S+ = \w+\[([\d,]+)\]\S* (copy|fusion|select)\(", line)
             if not made or math.prod(map(int, made[1].split(","))) < size:

@@ -130,3 +130,11 @@ def when(needed: Array, change: Callable[[State], State], state: State) -> State
 def select(flag: Array, chosen: Any, otherwise: Any) -> Any:
     """``where`` over two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def fold(combine: Callable[[State, Array], State], start: State, array: Array) -> State:
+    """Reduce along the first axis, in a loop.
+
+    XLA hands a long ``sum`` or ``max`` to a library, and then no loop around it is native.
+    """
+    return lax.fori_loop(0, len(array), lambda n, state: combine(state, read(array, n)), start)

@@ -32,6 +32,7 @@ _UNARY = {"ln": "log", "ceiling": "ceil"} | {
     for name in (base, f"arc{base}", "abs", "exp", "floor")
 }
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0}
+_FACTORIALS = [*(float(math.factorial(n)) for n in range(171)), math.inf]
 _LOGIC = {"and": operator.and_, "or": operator.or_, "xor": operator.xor}
 _ARITY = dict.fromkeys((*_UNARY, "not", "factorial"), (1,)) | {"minus": (1, 2)}
 _ARITY |= dict.fromkeys(("divide", "power", "root", "log", "quotient", "rem", "implies"), (2,))
@@ -127,6 +128,10 @@ def evaluate(expression: Expression, leaf: Callable[[Expression], Any], xp: Any)
     values = [evaluate(operand, leaf, xp) for operand in rest]
     if name == "power" and rest[1][0] == "number" and rest[1][1] in range(-8, 9):
         return values[0] ** int(rest[1][1])
+    if name == "log" and rest[0] in (("number", 2), ("number", 10)):
+        # A ratio of logarithms is not exact at powers of the base, which floor would show.
+        ratio = xp.log(values[1]) / math.log(rest[0][1])
+        return xp.where(rest[0][1] ** xp.round(ratio) == values[1], xp.round(ratio), ratio)
     if name in COMPARISONS:
         truths = (COMPARISONS[name](a, b) for a, b in pairwise(values))
         return xp.where(reduce(operator.and_, truths, True), 1.0, 0.0)
@@ -164,9 +169,9 @@ def _apply(name: str, values: Sequence[Any], xp: Any) -> Any:
         case "implies", [a, b]:
             return xp.where((a == 0) | (b != 0), 1.0, 0.0)
         case "factorial", [a]:
-            from jax.scipy.special import factorial
-
-            return xp.round(math.gamma(a + 1) if xp is np else factorial(a))
+            with np.errstate(over="ignore"):
+                product = xp.asarray(_FACTORIALS)[xp.clip(a, 0, 171).astype(int)]
+            return xp.where(a == abs(xp.round(a)), product, math.nan)
         case "piecewise", [value, condition, *others]:
             return xp.where(condition != 0, value, _apply(name, others, xp))
         case "piecewise", [otherwise]:

@@ -35,7 +35,7 @@ def write_netcdf(report: Report, path: Path) -> None:
         for column, values in result.columns().items():
             label = result.label if column == "value" else f"{column} of {name}"
             attributes = {"long_name": label} | _units(result.unit)
-            variables[name if column == "value" else f"{name}:{column}"] = (
+            variables[name if column == "value" and name not in dims else f"{name}:{column}"] = (
                 dims,
                 values,
                 attributes,

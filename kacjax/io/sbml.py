@@ -105,7 +105,7 @@ def _convert(model: Any) -> Network:
             event, expressions = _event(symbols, element)
             times += _trigger_times(expressions[0])
         events.append(event)
-        touched |= {p for e in expressions for p in parts(e) if p[0] == "parameter"}
+        touched |= {p for e in expressions for p in parts(e) if p[0] in ("count", "parameter")}
     derived = {
         name: symbols.amount(name, symbols.value(name))
         if name in symbols.rules
@@ -126,6 +126,7 @@ def _convert(model: Any) -> Network:
         _derive=tuple(map(Formula, derived.values())),
         _events=tuple(events),
         _event_times=tuple(times),
+        _counts_in_events=tuple(sorted(n for kind, n in touched if kind == "count")),
         _read_at_load=frozenset(symbols.read_at_load),
         _read_by_events=frozenset(map(symbols.name_of, touched)),
     )
@@ -151,7 +152,10 @@ def _reaction(symbols: Symbols, reaction: Any) -> Reaction:
                 if symbols.kind(name) != "species":
                     raise ValueError(f"{name} is not a species")
                 if name in symbols.counts:
-                    amount = as_counts(f"the stoichiometry of {name}", reference.getStoichiometry())
+                    amount = as_counts(
+                        f"the stoichiometry of {name}",
+                        reference.getStoichiometry() / reference.getDenominator(),
+                    )
                     side[symbols.counts[name]] += int(amount[0])
                 elif not symbols.elements[name].getBoundaryCondition():
                     raise ValueError(f"it changes {name}, which is constant or set by a rule")
@@ -174,9 +178,12 @@ def _reaction(symbols: Symbols, reaction: Any) -> Reaction:
 
 
 def _is_difference(law: Expression) -> bool:
-    """Whether a law subtracts anything but a plain number, as X (X - 1) does."""
-    for part in parts(law):
-        if part[0] == "minus" and (len(part) == 2 or part[2][0] != "number"):
+    """Whether a law subtracts, other than as X (X - 1) does."""
+    pieces = list(parts(law))
+    for part in pieces:
+        if part[0] == "minus" and (
+            len(part) == 2 or part[2][0] != "number" or pieces.count(part[1]) < 2
+        ):
             return True
         if part[0] == "times" and any(x[0] == "number" and x[1] < 0 for x in part[1:]):
             return True
@@ -194,6 +201,8 @@ def _event(symbols: Symbols, element: Any) -> tuple[Event, list[Expression]]:
         name = assignment.getVariable()
         if symbols.kind(name) not in ("species", "parameter") or name in symbols.rules:
             raise ValueError(f"an eventAssignment to {symbols.kind(name)} {name} is not supported")
+        if symbols.elements[name].getConstant():
+            raise ValueError(f"it assigns to {name}, which is constant")
         target, value = symbols.stored(name), symbols.amount(name, symbols.math(assignment))
         assignments[target[0]].append((target[1], Formula(value)))
         expressions += [target, value]

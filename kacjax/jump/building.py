@@ -228,7 +228,12 @@ def _custom(equation: str, law: CustomLaw, species: list[str], parameters: list[
         raise ValueError(
             f"the law of {equation!r} must take (x, k); time-dependent laws are not supported"
         ) from error
-    if jnp.shape(jax.eval_shape(lambda: law(x, k))) != ():
+    try:
+        shape = jax.eval_shape(lambda: law(x, k))
+    except TypeError:
+        # A law under jit needs true dictionaries, and so counts as reading everything.
+        shape = jax.eval_shape(lambda: law(dict(x), dict(k)))
+    if jnp.shape(shape) != ():
         raise ValueError(f"the law of {equation!r} must return one number")
     formula = _Custom(law, tuple(x.read), tuple(k.read))
     return Law(formula, tuple(x.read.values()), tuple(k.read.values()))

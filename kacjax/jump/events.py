@@ -34,6 +34,11 @@ def next_event_time(net: Network, x: Array, k: Array, t: Array) -> Array:
     return jnp.min(jnp.where(times > t, times, jnp.inf))
 
 
+def unresolved(net: Network, x: Array, k: Array) -> Array:
+    """Whether an event reads a count so large that a float cannot tell it from the next."""
+    return (x[np.array(net._counts_in_events, int)] > 2 ** (jnp.finfo(k.dtype).nmant + 1)).any()
+
+
 def _values(event: Event, x: Array, k: Array, t: Array) -> Array:
     return jnp.array([value(x, k, t) for _, value in event.counts + event.parameters], k.dtype)
 
@@ -65,8 +70,6 @@ def settle(
         for event, due, values in zip(net._events, chosen, c.values, strict=True):
             for (s, _), amount in zip(event.counts, values, strict=False):
                 count, whole = nearest_count(amount)
-                # Beyond this a float cannot tell one count from the next.
-                whole &= count <= 2.0 ** (jnp.finfo(k.dtype).nmant + 1)
                 x = x.at[s].set(jnp.where(due, count.astype(x.dtype), x[s]))
                 fractional |= due & ~whole
             for (p, _), value in zip(event.parameters, values[len(event.counts) :], strict=True):
@@ -82,6 +85,8 @@ def settle(
     )
     end = lax.while_loop(lambda c: lane_max(busy(c)), execute, notice(start))
     status = first_failure(
-        (end.fractional, Status.INVALID_COUNT), (end.queued.any(), Status.STEP_LIMIT)
+        (live & (unresolved(net, x, k) | unresolved(net, end.x, k)), Status.PRECISION_LIMIT),
+        (end.fractional, Status.INVALID_COUNT),
+        (end.queued.any(), Status.STEP_LIMIT),
     )
     return end.x, end.k, end.was_true, status

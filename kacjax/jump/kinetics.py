@@ -138,15 +138,16 @@ def _overridden(kind: str, given: Any, names: Any, defaults: np.ndarray) -> Any:
     for name, value in given.items():
         checks.as_real(f"{kind} {name}", value)
     xp: Any = jnp if checks.is_traced(dict(given)) else np
-    values = xp.array(list(given.values()))
+    values = list(given.values())
     if kind == "species":
-        # Whole numbers are made so before they join the others, which a float would round.
-        values, valid = as_counts("initial counts", values, xp.array(0).dtype)
-        values = xp.where(valid, values, -1)
-        defaults = as_counts("initial counts", defaults, values.dtype)[0]
+        # Each is made whole before it joins the others, which a float would round.
+        whole = xp.array(0).dtype
+        counts = (as_counts("initial counts", value, whole) for value in values)
+        values = [xp.where(valid, count, -1) for count, valid in counts]
+        defaults = as_counts("initial counts", defaults, whole)[0]
     order = np.arange(len(names))
     order[places] = len(names) + np.arange(len(places))
-    return xp.concatenate([defaults, values])[order]
+    return xp.concatenate([defaults, xp.array(values, None if values else defaults.dtype)])[order]
 
 
 @partial(jax.jit, static_argnames=("net", "method", "scored"))
@@ -207,15 +208,17 @@ def _run_until(
     k, spare = run.k, len(net._reactions)
 
     def step(state: tuple[_Run, Compensated, Array]) -> tuple[_Run, Compensated, Array]:
-        run, left, live = state
+        run, elapsed, live = state
+        left = (span - elapsed[0]) - elapsed[1]
         total, reaction, u, stream = method.choose(run.kept, run.x, k, run.stream)
+        run = run._replace(stream=moved_if(live, stream, run.stream))
         run, total, reaction = lax.optimization_barrier((run, total, reaction))
         sound = abs(total) < jnp.inf
         wait = exponential(u) / abs(total)
-        due = live & sound & (wait < left[0])
+        due = live & sound & (wait < left)
         fires = due & (run.fired < most)
         reaction = jnp.where(fires, reaction, spare)
-        wait = jnp.where(fires, wait, jnp.where(live, left[0], 0))
+        wait = jnp.where(fires, wait, jnp.where(live, left, 0))
         score = run.score
         if scored:
             score = compensated_add(score, _score(net, scored, run.x, k, reaction, fires, wait))
@@ -225,24 +228,24 @@ def _run_until(
             (negative, Status.INVALID_COUNT),
             (due & ~fires, Status.STEP_LIMIT),
         )
-        left = select(live & ~fires, (0, 0), compensated_add(left, -wait))
+        elapsed = select(live & ~fires, (span, 0), compensated_add(elapsed, wait))
         goes_on = fires & ~negative
         if net._events:
             goes_on &= (events.triggers(net, x, k, began) == run.was_true).all()
+            goes_on &= ~events.unresolved(net, x, k)
         run = run._replace(
             x=x,
             kept=kept,
-            stream=moved_if(live, stream, run.stream),
             fired=run.fired + fires.astype(np.int32),
             score=score,
             status=jnp.where(live, status, run.status),
         )
-        return run, left, goes_on
+        return run, elapsed, goes_on
 
-    began = run.t
-    left = (stop - began, jnp.zeros_like(stop))
-    run, left, _ = lax.while_loop(lambda state: lane_max(state[2]), step, (run, left, live))
-    return run._replace(t=jnp.where(live, stop - left[0], began))
+    began, span, zero = run.t, stop - run.t, jnp.zeros_like(stop)
+    run, elapsed, _ = lax.while_loop(lambda s: lane_max(s[2]), step, (run, (zero, zero), live))
+    reached = jnp.where(elapsed[0] < span, jnp.minimum(began + elapsed[0], stop), stop)
+    return run._replace(t=jnp.where(live, reached, began))
 
 
 def _score(
@@ -261,4 +264,12 @@ def _score(
         a = all_propensities(net, x, k.at[places].set(values))
         return jnp.log(jnp.where(fires, read(a, reaction), 1)) - wait * jnp.sum(a)
 
-    return jax.grad(log_likelihood)(k[places])
+    def silent(values: Array) -> Array:
+        a = all_propensities(net, x, k.at[places].set(values))
+        return jnp.sum(jnp.where(a == 0, a * jnp.sqrt(2 + jnp.arange(a.size, dtype=a.dtype)), 0))
+
+    score = jax.grad(log_likelihood)(k[places])
+    if all(is_mass_action(r.law) for r in net._reactions):
+        return score
+    # No path tells of a reaction that cannot fire now but could after a small change.
+    return jnp.where(jax.grad(silent)(k[places]) == 0, score, jnp.nan)

@@ -64,6 +64,7 @@ class Network:
     _derive: tuple[OfState, ...] = ()
     _events: tuple[Event, ...] = ()
     _event_times: tuple[OfState, ...] = ()
+    _counts_in_events: tuple[int, ...] = ()
     _read_at_load: frozenset[str] = frozenset()
     _read_by_events: frozenset[str] = frozenset()
 

@@ -18,11 +18,11 @@ from jax.typing import ArrayLike
 from kacjax.core import checks, random
 from kacjax.core.compensated import Compensated, compensated_add
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.loops import event_loop, read, select, write
+from kacjax.core.loops import event_loop, read, select, when, write
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.core.variates import exponential
 from kacjax.jump.samplers import as_sampler
-from kacjax.sampling.dynamic import DynamicSampler, can_draw, nan_if_negative
+from kacjax.sampling.dynamic import DynamicSampler, RunningTotal, can_draw, nan_if_negative
 from kacjax.sampling.stream import Stream
 
 _MAX_EVENTS = 10**9
@@ -51,7 +51,7 @@ class _Run(NamedTuple):
     held: Array
     held_rate: Array
     events: Array
-    observed: Compensated
+    observed: RunningTotal
     event_sum: Compensated
     time_sum: Compensated
     clock: Compensated
@@ -139,6 +139,9 @@ def _recombination(
     def observe(x: Array) -> Array:
         return jnp.asarray(observable(x), dtype)
 
+    def observe_all(x: Array) -> RunningTotal:
+        return RunningTotal.of(jax.vmap(observe)(x))
+
     def draw(n: Array) -> list[Any]:
         wait, role = random.uniforms(seed, 0, n, 2, dtype)
         if update is not None:
@@ -158,6 +161,7 @@ def _recombination(
         wait, role, *drawn = event
         k, stream = sampler.draw(run.sampler, run.stream)
         l, stream = sampler.draw(run.sampler, stream)
+        run = run._replace(stream=stream)
         role *= sampler.total(run.sampler) + 2 * run.held_rate
         with_held = role < 2 * run.held_rate
         first_held = role < run.held_rate
@@ -185,27 +189,30 @@ def _recombination(
 
         averaged = live & (run.events >= burn_in)
         dt = jnp.where(averaged, dt, 0)
-        change = (observe(yk) - observe(xk)) + (observe(yl) - observe(xl))
-        observed = compensated_add(run.observed, change)
+        x = write(run.x, (k, yk), (l, yl))
+        observed = run.observed.replacing(observe(xk), observe(yk))
+        observed = observed.replacing(observe(xl), observe(yl))
+        stale = observed.stale.any()
+        observed = when(stale, lambda kept: select(stale, observe_all(x), kept), observed)
         return _Run(
-            write(run.x, (k, yk), (l, yl)),
+            x,
             weights,
-            stream,
+            run.stream,
             held[0],
             held[1],
             run.events + real.astype(np.int32),
             observed,
-            compensated_add(run.event_sum, jnp.where(averaged & real, observed[0], 0)),
-            compensated_add(run.time_sum, dt * run.observed[0]),
+            compensated_add(run.event_sum, jnp.where(averaged & real, observed.value, 0)),
+            compensated_add(run.time_sum, dt * run.observed.value),
             compensated_add(run.clock, dt),
         )
 
     x = no_derivative("the pair process", x)
-    observed = jnp.sum(jax.vmap(observe)(x), axis=0)
-    zeros, zero = jnp.zeros_like(observed), jnp.zeros((), dtype)
+    observed = observe_all(x)
+    zeros, zero = jnp.zeros_like(observed.value), jnp.zeros((), dtype)
     weights = sampler.build(jnp.append(jax.vmap(rate_of)(x), zero))
-    counters = jnp.int32(size), zero, jnp.int32(0)
-    sums = (observed, zeros), (zeros, zeros), (zeros, zeros), (zero, zero)
+    counters: Any = jnp.int32(size), zero, jnp.int32(0)
+    sums: Any = observed, (zeros, zeros), (zeros, zeros), (zero, zero)
     end = event_loop(
         draw, step, running, _Run(x, weights, Stream.from_key(stream_key), *counters, *sums), 128
     )

@@ -82,4 +82,6 @@ def sensitivity(
     gap = gap.reshape(gap.shape[:-1] + (1,) * (f.ndim - gap.ndim) + gap.shape[-1:])
     status = jnp.where(paths.status[0] == Status.OK, paths.status[1], paths.status[0])
     value, gradient = (f[0] + f[1]) / 2, (f[0] - f[1])[..., None] * gap / 2
+    unknown = (status == Status.OK) & ~jnp.isfinite(gradient).all()
+    status = jnp.where(unknown, jnp.int32(Status.NON_FINITE), status)
     return Sensitivity(nan_unless_ok(status, value), nan_unless_ok(status, gradient), status)

@@ -4,12 +4,12 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
 from kacjax.core.compensated import Compensated, compensated_add
-from kacjax.core.loops import read
+from kacjax.core.loops import fold
 from kacjax.sampling.stream import Stream
 
 MAX_WEIGHTS = 2**26
@@ -57,6 +57,8 @@ def as_weights(weights: Any) -> Array:
 
 def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array, Array]:
     """An index below ``size`` and its new weight. If traced and bad, the weight becomes NaN."""
+    if jnp.asarray(index).dtype.kind not in "iu":
+        raise ValueError(f"index must be an integer, got {index!r}")
     inside = checks.require(
         "index", index, f"from 0 to {size - 1}", lambda i: (i >= 0) & (i < size)
     )
@@ -82,13 +84,11 @@ class RunningTotal(NamedTuple):
     peak: Array
 
     @classmethod
-    def of(cls, weights: Array) -> "RunningTotal":
-        """The sum of a vector."""
-        zero = jnp.zeros((), weights.dtype)
-        total = lax.fori_loop(
-            0, weights.size, lambda n, total: compensated_add(total, read(weights, n)), (zero, zero)
-        )
-        return cls(total, total[0])
+    def of(cls, terms: Array) -> "RunningTotal":
+        """The sum along the first axis."""
+        zero = jnp.zeros(terms.shape[1:], terms.dtype)
+        total = fold(compensated_add, (zero, zero), terms)
+        return cls(total, abs(total[0]))
 
     @property
     def value(self) -> Array:
@@ -98,11 +98,13 @@ class RunningTotal(NamedTuple):
     @property
     def stale(self) -> Array:
         """Whether the sum has fallen so far below its peak that it should be taken afresh."""
-        return self.value < _CANCELLATION * self.peak
+        return abs(self.value) < _CANCELLATION * self.peak
 
     def replacing(self, old: Array, new: Array) -> "RunningTotal":
         """The total with one term changed."""
-        zero = jnp.zeros_like(old)
-        high, low = compensated_add((new, zero), -old)
-        total = compensated_add((self.sum[0], self.sum[1] + low), high)
-        return RunningTotal(total, jnp.where(total[0] > self.peak, total[0], self.peak))
+        high, low = compensated_add((new, jnp.zeros_like(old)), -old)
+        high, low = compensated_add((self.sum[0], self.sum[1] + low), high)
+        # An overflow or a NaN cannot be subtracted out again, so its removal makes the sum stale.
+        lost = ~(abs(high) < jnp.inf) & ~(new >= old)
+        peak = jnp.where(abs(high) > self.peak, abs(high), self.peak)
+        return RunningTotal((jnp.where(lost, 0, high), low), jnp.where(lost, jnp.inf, peak))

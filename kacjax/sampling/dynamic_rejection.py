@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from kacjax.core.loops import exchange, select, when
+from kacjax.core.loops import exchange, fold, select, when
 from kacjax.sampling.dynamic import RunningTotal, as_entry, as_weights, can_draw
 from kacjax.sampling.stream import Stream, reject_uniformly
 
@@ -28,7 +28,7 @@ class Rejection:
 
     def build(self, weights: ArrayLike) -> _State:
         weights = as_weights(weights)
-        return _State(weights, RunningTotal.of(weights), jnp.max(weights))
+        return _State(weights, RunningTotal.of(weights), fold(jnp.maximum, weights[0], weights))
 
     def update(self, state: _State, index: ArrayLike, weight: ArrayLike) -> _State:
         index, new = as_entry(state.weights, index, weight, state.weights.size)
@@ -37,7 +37,9 @@ class Rejection:
         stale = total.stale | (bound > 2 * total.value)
 
         def afresh(kept: tuple[RunningTotal, Array]) -> tuple[RunningTotal, Array]:
-            return select(stale, (RunningTotal.of(weights), jnp.max(weights)), kept)
+            return select(
+                stale, (RunningTotal.of(weights), fold(jnp.maximum, weights[0], weights)), kept
+            )
 
         return _State(weights, *when(stale, afresh, (total, bound)))
 

@@ -42,7 +42,7 @@ def _near_zero(one: Array, key: Array, shape: tuple[int, ...]) -> Array:
 
 
 def _near_one(one: Array, key: Array, shape: tuple[int, ...]) -> Array:
-    return one - random_points(key, shape, one.dtype) ** 1.25
+    return one - jnp.maximum(random_points(key, shape, one.dtype) ** 1.25, jnp.finfo(one).epsneg)
 
 
 def quadratic_cdf(x: ArrayLike, eps: ArrayLike) -> Array:
@@ -55,7 +55,7 @@ def quadratic_cdf(x: ArrayLike, eps: ArrayLike) -> Array:
 def chapman_enskog_density(x: ArrayLike, eps: ArrayLike) -> Array:
     """The modified Chapman-Enskog density (123), proportional to (1 + eps x^3 / 2)^2 exp(-x^2)."""
     x = _within_tails(x)
-    return (1 + eps / 2 * x**3) ** 2 * jnp.exp(-x * x) / (_ROOT_PI * (1 + 15 / 32 * eps * eps))
+    return jnp.square(1 + eps / 2 * x**3) * jnp.exp(-x * x) / (_ROOT_PI * (1 + 15 / 32 * eps * eps))
 
 
 def chapman_enskog_cdf(x: ArrayLike, eps: ArrayLike) -> Array:
@@ -67,6 +67,8 @@ def chapman_enskog_cdf(x: ArrayLike, eps: ArrayLike) -> Array:
 
 def chapman_enskog_quantile(u: ArrayLike, eps: ArrayLike, *, order: int | None = 1) -> Quantiles:
     """Its quantiles, to an order in ``eps``, or exactly if ``order`` is None.
+
+    The series resolves ``u`` no more finely near 0 than near 1: to 3e-8 in float32.
 
     >>> import kacjax as kj
     >>> round(float(kj.sampling.chapman_enskog_quantile(0.5, eps=0.1).values), 4)

@@ -18,6 +18,7 @@ from kacjax.core.status import Status, first_failure
 Curve = Callable[[Array], Array]
 Family = Callable[[Array, Array], Array]
 _NESTED_UP_TO = 3
+_BASE_TOLERANCE = 1e-4
 _MOST_STEPS = 2200
 """Enough to double out to the largest float64, and to halve back."""
 
@@ -67,13 +68,25 @@ def asymptotic_quantile(
     if (cdf is None) == (a0 is None) or (a0 is None) != (A1 is None):
         raise ValueError("give either cdf, or both a0 and A1")
     law: Any
+    valid: Array | bool = True
     if cdf is not None:
         law = checks.as_function("cdf", cdf)
+        gap = _base_error(u, base, law)
+        valid = checks.require(
+            "cdf(base_quantile(u), 0) - u", gap, "zero", lambda x: ~(abs(x) > _BASE_TOLERANCE)
+        )
     elif order > 1:
         raise ValueError(f"order {order} needs cdf; a0 and A1 give only the first")
     else:
         law = checks.as_function("a0", a0), checks.as_function("A1", A1)
-    return _expand(u, eps.astype(u.dtype), base, law, order)
+    return _expand(u, eps.astype(u.dtype), base, law, valid, order)
+
+
+@jax.jit
+def _base_error(u: Array, base: Curve, cdf: Family) -> Array:
+    """How far the base quantile is from inverting F(x, 0), at a few of the points."""
+    u = u.ravel()[:: max(u.size // 8, 1)]
+    return lax.stop_gradient(cdf(jnp.asarray(base(u), u.dtype), jnp.zeros((), u.dtype)) - u)
 
 
 def _as_levels(u: Any) -> Array:
@@ -87,7 +100,7 @@ def _slope(f: Curve, x: Array) -> tuple[Array, Array]:
 
 
 @partial(jax.jit, static_argnames="order")
-def _expand(u: Array, eps: Array, base: Curve, law: Any, order: int) -> Quantiles:
+def _expand(u: Array, eps: Array, base: Curve, law: Any, valid: Array, order: int) -> Quantiles:
     zero = jnp.zeros_like(eps)
 
     def series(x0: Array) -> Array:
@@ -102,7 +115,7 @@ def _expand(u: Array, eps: Array, base: Curve, law: Any, order: int) -> Quantile
         return _sum_series(terms, eps)
 
     x, slope = _slope(series, jnp.asarray(base(u), u.dtype))
-    inside = (u > 0) & (u < 1)
+    inside = valid & (u > 0) & (u < 1)
     values = jnp.where(inside & (slope > 0) & jnp.isfinite(x), x, jnp.nan).astype(u.dtype)
     # The cause is looked for only after a failure, since each reduction is a pass over the points.
     status = lax.cond(
@@ -184,7 +197,7 @@ def _newton(residual: Curve, guess: Array, scale: Array, wanted: Array) -> Array
         low, high = jnp.where(r < 0, x, low), jnp.where(r > 0, x, high)
         move, reach = -r / slope, 1 + abs(x)
         closed = high - low < jnp.inf
-        useful = (x + move >= low) & (x + move <= high)
+        useful = (slope < jnp.inf) & (x + move >= low) & (x + move <= high)
         useful &= abs(move) <= jnp.where(closed, last / 2, reach)
         move = jnp.where(
             useful, move, jnp.where(closed, (low + high) / 2 - x, -jnp.sign(r) * reach)

@@ -16,7 +16,7 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kacjax.core import checks, random
-from kacjax.core.loops import lane_max, read
+from kacjax.core.loops import fold, lane_max, read
 from kacjax.sampling.dynamic import as_weights, can_draw
 
 _BITS = 2
@@ -50,7 +50,8 @@ def marsaglia_table(weights: ArrayLike) -> MarsagliaTable:
     >>> kj.sampling.marsaglia_table([0.0, 2.5, 0.0]).sample(jax.random.key(0), 3).tolist()
     [1, 1, 1]
     """
-    return build_table(as_law(weights))
+    weights = as_law(weights)
+    return build_table(weights, jnp.sum(weights))
 
 
 def as_law(weights: ArrayLike) -> Array:
@@ -63,17 +64,16 @@ def as_law(weights: ArrayLike) -> Array:
 
 
 @jax.jit
-def build_table(weights: Array) -> MarsagliaTable:
-    """The table of checked weights. It is empty if they are all zero, or not valid."""
+def build_table(weights: Array, total: Array) -> MarsagliaTable:
+    """The table of checked weights with this sum. It is empty if that is zero, or not finite."""
     size = weights.size
     low_digits = min(_MOST_LOW_DIGITS, (30 - size.bit_length()) // _BITS)
-    total = jnp.sum(weights)
     unit = jnp.maximum(total / (size << _BITS * low_digits), jnp.finfo(weights.dtype).tiny)
     usable = can_draw(total) & (weights > 0)
     units = jnp.where(usable, weights / unit + 1, 0).astype(np.int32)
     shifts = _BITS * np.arange(low_digits, -1, -1, dtype=np.int32)
     digits = jnp.stack([units >> shifts[0], *(units >> n & _LARGEST_DIGIT for n in shifts[1:])])
-    lengths = digits.sum(axis=1, dtype=np.int32)
+    lengths = fold(jnp.add, jnp.zeros(len(shifts), np.int32), digits.T)
     starts, bounds = (jnp.pad(jnp.cumsum(x), (1, 0)) for x in (lengths, lengths << shifts))
     entries = jnp.zeros((2 + _LARGEST_DIGIT * low_digits) * size + _LARGEST_DIGIT, np.int32)
     rounded = jnp.maximum(units.astype(unit.dtype) * unit, weights)

@@ -70,7 +70,8 @@ class ReducedRejection:
             RunningTotal((zero, zero), zero),
             zero,
         )
-        return _State(build_table(weights), RunningTotal.of(weights), empty, resets)
+        total = RunningTotal.of(weights)
+        return _State(build_table(weights, total.value), total, empty, resets)
 
     def update(self, state: _State, index: ArrayLike, weight: ArrayLike) -> _State:
         table = state.table

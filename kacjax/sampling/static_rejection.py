@@ -13,12 +13,13 @@ from jax.typing import ArrayLike
 
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.loops import lane_max, select
+from kacjax.core.loops import lane_max, repeat, select
 from kacjax.core.random import Sampler
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 
 Density = Callable[[Array], Array]
 _ROUNDING = 16
+_CHUNK = 1024
 
 
 class Draws(NamedTuple):
@@ -81,7 +82,7 @@ def reduced_rejection_sample(
 
     Args:
         sample_excess: ``sample_excess(key, ())`` draws from p - q on L = {p > q}. It may be
-            another call of this function. If L is empty its draws are never used.
+            another call of this function. If L is empty it is traced, but never run.
         p_total: The integral, or sum, of p.
         q_total: That of q.
         excess_total: That of p - q over L. Only Algorithm II needs it.
@@ -121,8 +122,10 @@ def _draw_many(
     key: Array, laws: Any, chances: Any, valid: Array, most: Array, shape: tuple[int, ...]
 ) -> Draws:
     keys = random.fold_in(key, jnp.arange(math.prod(shape), dtype=np.uint32))
-    arguments: Any = (*laws, *chances, valid, most)
-    values, proposals, statuses = jax.vmap(partial(_draw, *arguments))(keys)
+    drawn, to_l = jax.vmap(partial(_draw, laws, chances, valid, most))(keys)
+    if laws[-1] is not None and to_l.size:
+        drawn = _replace_from_l(laws[-1], keys, drawn, to_l)
+    values, proposals, statuses = drawn
     status = statuses.max(initial=0)
     values = nan_unless_ok(status, values.reshape(shape + values.shape[1:]))
     return Draws(values, proposals.reshape(shape), status)
@@ -135,20 +138,14 @@ def _call(sampler: Sampler, seed: random.Seed) -> Draws:
     return no_derivative("a law sampled by rejection", drawn)
 
 
-def _draw(
-    p: Density,
-    q: Density,
-    sample_q: Sampler,
-    sample_excess: Sampler | None,
-    straight: Array,
-    replaced: Array,
-    valid: Array,
-    most: Array,
-    key: Array,
-) -> Draws:
-    """One sample. ``straight`` and ``replaced`` are the chances of going to L, first or later."""
+def _draw(laws: Any, chances: Any, valid: Array, most: Array, key: Array) -> tuple[Draws, Array]:
+    """One sample from q, or the decision to take it from L.
+
+    The chances are those of going to L: at once, and after a rejection.
+    """
+    p, q, sample_q, sample_excess = laws
     seed, dtype = random.seed_of(key), checks.float_dtype()
-    straight, replaced = no_derivative("a law sampled by rejection", (straight, replaced))
+    straight, replaced = no_derivative("a law sampled by rejection", chances)
 
     def attempt(state: tuple[Array, Draws, Array, Array]) -> tuple[Array, Draws, Array, Array]:
         n, before, pending, to_l = state
@@ -177,8 +174,26 @@ def _draw(
     to_l = random.uniforms(seed, 4, 0, 1, dtype)[0] < straight
     state = (jnp.int32(0), start, valid & ~to_l, to_l)
     _, drawn, _, to_l = lax.while_loop(lambda s: lane_max(s[2]), attempt, state)
-    if sample_excess is None:
-        return drawn
-    x, used, status = _call(sample_excess, random.bits(seed, 5, 0))
-    from_l = Draws(x.astype(point.dtype), drawn.proposals + used, status)
-    return select(to_l & (drawn.status == Status.OK), from_l, drawn)
+    return drawn, to_l & (drawn.status == Status.OK)
+
+
+def _replace_from_l(sample_excess: Sampler, keys: Array, drawn: Draws, to_l: Array) -> Draws:
+    """Draw from L for the samples that need it, and for no others, since it may be slow."""
+    size, needed = to_l.size, jnp.sum(to_l, dtype=np.int32)
+    queue, chunk = jnp.flatnonzero(to_l, size=size), min(size, _CHUNK)
+
+    def from_l(key: Array) -> Draws:
+        return _call(sample_excess, random.bits(random.seed_of(key), 5, 0))
+
+    def replace(n: Array, drawn: Draws) -> Draws:
+        places = n * chunk + jnp.arange(chunk, dtype=np.int32)
+        samples = queue[jnp.minimum(places, needed - 1)]
+        x, used, status = jax.vmap(from_l)(keys[samples])
+        samples = jnp.where(places < needed, samples, size)
+        return Draws(
+            drawn.values.at[samples].set(x.astype(drawn.values.dtype), mode="drop"),
+            drawn.proposals.at[samples].add(used, mode="drop"),
+            drawn.status.at[samples].set(status, mode="drop"),
+        )
+
+    return repeat((needed + chunk - 1) // chunk, replace, drawn)

@@ -2,7 +2,6 @@
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -12,7 +11,7 @@ from kacjax.stats.histogram import as_samples
 
 _LEVELS = 1024
 _SEGMENTS = 4096
-_TAIL = np.geomspace(1e-12, 1e12, 1024)
+_FAR = 1e12
 
 
 def discrepancy(points: ArrayLike, cdf: Cdf) -> Array:
@@ -43,24 +42,32 @@ def bounded_lipschitz(points: ArrayLike, cdf: Cdf) -> Array:
     0.25
     """
     x, finite = as_samples(points)
-    grid, below = _grid(x)
+    grid, below = _grid(x, checks.as_function("cdf", cdf))
     levels = jnp.asarray(cdf(grid), x.dtype)
+    beyond = jnp.asarray(cdf(jnp.stack([x.min() - _FAR, x.max() + _FAR])), x.dtype)
     valid = checks.require(
-        "cdf", levels, "between 0 and 1 on the whole line", lambda f: abs(f - 0.5) <= 0.5 + 1e-5
+        "cdf", beyond, "between 0 and 1 on the whole line", lambda f: abs(f - 0.5) <= 0.5 + 1e-5
     )
     distance = _cheapest_transport(jnp.diff(grid), below - levels[:-1], below - levels[1:])
     return jnp.where(finite & valid, distance, jnp.nan)
 
 
 @jax.jit
-def _grid(x: Array) -> tuple[Array, Array]:
-    """The points, with others between and beyond them; and the share of points below each gap."""
-    x, parts = jnp.sort(x), max(4, _SEGMENTS // x.size)
-    between = x[:-1, None] + jnp.diff(x)[:, None] * (jnp.arange(parts, dtype=x.dtype) / parts)[None]
-    tail = jnp.asarray(_TAIL, x.dtype)
-    grid = jnp.concatenate([x[0] - tail[::-1], between.ravel(), x[-1:], x[-1] + tail])
-    shares = jnp.repeat(jnp.arange(1, x.size, dtype=x.dtype) / x.size, parts)
-    return grid, jnp.concatenate([jnp.zeros_like(tail), shares, jnp.ones_like(tail)])
+def _grid(x: Array, cdf: Cdf) -> tuple[Array, Array]:
+    """Nodes between which ``cdf`` is nearly linear, and the share of points below each gap."""
+    x = jnp.sort(x)
+    evenly = (jnp.arange(_SEGMENTS, dtype=x.dtype) + 0.5) / _SEGMENTS
+    levels = jnp.concatenate([evenly, jax.nn.sigmoid(32 * evenly[::4] - 16)])
+
+    def halve(_: Array, ends: tuple[Array, Array]) -> tuple[Array, Array]:
+        middle = (ends[0] + ends[1]) / 2
+        short = cdf(middle) < levels
+        return jnp.where(short, middle, ends[0]), jnp.where(short, ends[1], middle)
+
+    far = jnp.full_like(levels, _FAR)
+    quantiles, _ = lax.fori_loop(0, 100, halve, (x[0] - far, x[-1] + far))
+    grid = jnp.sort(jnp.concatenate([x, quantiles]))
+    return grid, jnp.searchsorted(x, grid[:-1], side="right").astype(x.dtype) / x.size
 
 
 @jax.jit

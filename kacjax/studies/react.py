@@ -45,7 +45,7 @@ class React(Study):
 
     def resolved(self) -> "React":
         checks.positive("until", self.until)
-        points = checks.as_count("points", self.points, 2, 10**7)
+        points = checks.as_count("points", self.points, 2, 10**6)
         most = checks.as_count("max_reactions", self.max_reactions, 1)
         return dataclasses.replace(self, points=points, max_reactions=most)
 
@@ -55,7 +55,8 @@ class React(Study):
 
     @cached_property
     def _work(self) -> Work:
-        times = np.linspace(0, self.until, int(self.points))
+        # Rounded, so that 0.9 is not 0.8999999999999999, just before an event at 0.9.
+        times = np.array([float(f"{t:.15g}") for t in np.linspace(0, self.until, int(self.points))])
         return Work(partial(_replica, self._network, self.sampler), (times, self.max_reactions))
 
     def work(self) -> Work:

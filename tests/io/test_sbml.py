@@ -106,6 +106,7 @@ def test_events_change_rates_and_catch_every_crossing(model, sampler):
     model.law("Birth", "100 * birth")
     model.law("Death", "0")
     model.event("X >= 103", X="100", Rounds="Rounds + 1")
+    model.sbml.getParameter("birth").setConstant(False)
     model.event("time > 0.7", birth="0.3")
     net = model.read()
     run = kj.replicate(lambda key: kj.jump.react(key, net, 2.0, sampler=sampler), KEY, 20_000)
@@ -121,6 +122,7 @@ def test_events_change_rates_and_catch_every_crossing(model, sampler):
         ("ln(exp(2)) + log10(100) + log(2, 8)", 7),
         ("floor(2.5) + ceil(2.5) + abs(-1) + factorial(4) + 1e-2 + cos(pi)", 29.01),
         ("piecewise(1, 2 < 1, 2, 1 < 2 && !(1 == 2), 3)", 2),
+        ("floor(log10(1000)) + floor(log(2, 8))", 6),
         ("piecewise(1, xor(true, true) || false, 3)", 3),
         ("min(3, 2, 5) + max(1, 4) + rem(7, 4) + quotient(7, 2)", 12),
     ],
@@ -134,9 +136,9 @@ def test_math(formula, value):
     assert float(mathml.Formula(expression)((), ())) == pytest.approx(value, rel=1e-5)
 
 
-def _reversible(m):
+def _reversible(m, law="cell * (birth * X - death * X^2)"):
     m.sbml.getReaction("Birth").setReversible(True)
-    m.law("Birth", "cell * (birth * X - death * X^2)")
+    m.law("Birth", law)
 
 
 @pytest.mark.parametrize(
@@ -154,6 +156,9 @@ def _reversible(m):
         ("may use time only", lambda m: m.event("sin(time) > 0", X="1")),
         ("to compartment cell", lambda m: m.event("X > 1", cell="2")),
         ("reversible", _reversible),
+        ("reversible", lambda m: _reversible(m, "X - 50")),
+        ("which is constant", lambda m: m.event("X > 1", birth="2")),
+        ("value is inf", lambda m: m.add("InitialAssignment", math="factorial(200)", Symbol="X")),
         ("stoichiometry of X", lambda m: m.sbml.getReaction(0).getProduct(0).setStoichiometry(1.5)),
         ("whole number", lambda m: m.sbml.getSpecies(0).setInitialAmount(2.5)),
         ("in molecules", lambda m: m.sbml.getSpecies(0).setInitialAmount(1e-20)),
@@ -191,3 +196,25 @@ def test_broken_files(cause, spoil, tmp_path):
     path.write_text(spoil(EXAMPLE.read_text()))
     with pytest.raises(ValueError, match=cause):
         kj.read_sbml(path)
+
+
+def test_a_first_passage_time_keeps_its_digits_and_huge_counts_ask_for_float64(model):
+    model.species("T", InitialAmount=0, BoundaryCondition=True)
+    model.law("Birth", "0")
+    model.event("X < 1", T="time")
+    net = model.read()
+
+    def one(key, start):
+        return kj.jump.react(key, net, 1e9, initial={"X": start})
+
+    assert_mean(kj.replicate(one, KEY, 10_000, args=(1,)).derived, 1 / 0.11, 0.5)
+    failed = kj.replicate(one, KEY, 1, args=(2**24 + 1,), on_failure="ignore")
+    assert failed.status == kj.Status.PRECISION_LIMIT
+
+
+def test_a_rational_stoichiometry_is_refused(model):
+    assert model.document.setLevelAndVersion(2, 4, False)
+    model.document.getModel().getReaction(0).getProduct(0).setStoichiometry(3)
+    model.document.getModel().getReaction(0).getProduct(0).setDenominator(2)
+    with pytest.raises(ValueError, match="stoichiometry"):
+        model.read()

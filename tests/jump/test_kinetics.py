@@ -181,4 +181,15 @@ def test_a_reaction_touches_no_whole_array(batched):
         return jump.react(key, net, 1.0).counts
 
     run, key = (jax.vmap(one), jax.random.split(KEY)) if batched else (one, KEY)
-    assert whole_array_work(jax.jit(run).lower(key).compile().as_text(), 2000) == []
+    compiled = jax.jit(run).lower(key).compile().as_text()
+    assert whole_array_work(compiled, 2000) == whole_array_work(compiled, 256, busiest=True) == []
+
+
+def test_a_gradient_that_paths_cannot_see_is_a_failure():
+    net = jump.network([("0 -> X", jax.jit(lambda x, k: 5 * (1 - k["e"])))], {"X": 0}, {"e": 1.0})
+    assert jump.sensitivity(KEY, net, 2.0).status == kj.Status.NON_FINITE
+
+
+def test_a_traced_float_does_not_round_another_initial_count():
+    start = jax.jit(lambda b: jump.react(KEY, MIXED, 0.0, initial={"A": 2**24 + 1, "B": b}).counts)
+    assert start(3.0).tolist() == [2**24 + 1, 3, 2]

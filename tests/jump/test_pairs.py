@@ -109,4 +109,12 @@ def test_a_users_rate_update_observable_and_sampler():
 def test_an_event_copies_no_whole_array(sampler):
     run = jax.jit(lambda key, x: jump.recombination(key, x, 1000, sampler=sampler).time)
     compiled = run.lower(KEY, jnp.ones(5000)).compile().as_text()
-    assert whole_array_work(compiled, 5000) == []
+    assert whole_array_work(compiled, 5000) == whole_array_work(compiled, 256, busiest=True) == []
+
+
+def test_an_observable_recovers_from_a_huge_value():
+    def one(key):
+        x = jnp.array([1e-20, 0.5, 0.7])
+        return jump.recombination(key, x, 5000, burn_in=50, observable=jax.lax.rsqrt).time_average
+
+    assert_mean(kj.replicate(one, KEY, 200), 4.5, 0.03)

@@ -77,6 +77,11 @@ def test_a_bad_weight_is_refused_or_spoils_the_total(sampler):
     assert np.isnan(after_updates(sampler, np.ones(SIZE, np.float32), np.arange(40), values, 9)[0])
 
 
+@each_sampler
+def test_the_total_recovers_from_an_overflow(sampler):
+    check(sampler, np.ones(SIZE), [0, 1] * 20, [3e38] * 38 + [1, 2], 5000)
+
+
 @pytest.mark.slow
 @each_sampler
 def test_the_total_does_not_drift_in_1e8_updates(sampler):

@@ -149,7 +149,9 @@ def test_higher_orders_of_chapman_enskog(order):
 def test_autodiff_finds_the_corrected_first_order_term():
     u = np.array([0.01, 0.4, 0.9])
     x0 = special.erfinv(2 * u - 1)
-    derived = sampling.asymptotic_quantile(u, 0.1, lambda _: x0, sampling.chapman_enskog_cdf)
+    derived = sampling.asymptotic_quantile(
+        u, 0.1, lambda u: jax.lax.erf_inv(2 * u - 1), sampling.chapman_enskog_cdf
+    )
     np.testing.assert_allclose(derived.values, x0 + 0.1 * (1 + x0**2) / 2, rtol=1e-12)
 
 
@@ -188,3 +190,13 @@ def test_exact_inversion_finds_far_quantiles_and_their_derivatives():
     assert sampling.exact_quantile(0.9, lambda x: jax.nn.sigmoid(x) / 2).status != 0
     with pytest.raises(ValueError, match="u must be strictly between"):
         sampling.exact_quantile(1.0, jax.nn.sigmoid)
+
+
+def test_exact_inversion_leaves_a_singular_guess():
+    x = sampling.exact_quantile([0.1, 0.9], lambda x: jnp.sqrt(jnp.clip(x, 0, 1)))
+    np.testing.assert_allclose(x.values, [0.01, 0.81])
+
+
+def test_a_wrong_base_quantile_is_refused():
+    with pytest.raises(ValueError, match="base_quantile"):
+        sampling.asymptotic_quantile(0.9, 0.1, jax.scipy.special.ndtri, sampling.chapman_enskog_cdf)

@@ -32,3 +32,10 @@ def test_midpoints_have_the_known_distances_and_meet_koksmas_bound():
     # A step just past a point is the worst function of its variation.
     error = abs(np.mean(3 * (np.asarray(x) > 0.5417)) - 3 * (1 - 0.5417))
     assert float(kj.stats.koksma_bound(x, uniform, 3)) == pytest.approx(error, rel=2e-3)
+
+
+def test_a_far_point_costs_the_same_however_far():
+    near, far = (float(kj.stats.bounded_lipschitz([0.0, x], norm.cdf)) for x in (10, 1e6))
+    # Half the mass goes far, and the nearest half moves to 0.
+    exact = 0.5 + 2 * (stats.norm.pdf(0) - stats.norm.pdf(stats.norm.ppf(0.75)))
+    assert [near, far] == pytest.approx([exact, exact], rel=2e-3)
