@@ -18,6 +18,11 @@ class _State(NamedTuple):
     bound: Array
 
 
+def _afresh(weights: Array) -> _State:
+    largest = fold(jnp.maximum, jnp.zeros((), weights.dtype), weights)
+    return _State(weights, RunningTotal.of(weights), largest)
+
+
 @dataclasses.dataclass(frozen=True)
 class Rejection:
     """A :class:`DynamicSampler` that suits weights of similar size.
@@ -27,8 +32,7 @@ class Rejection:
     """
 
     def build(self, weights: ArrayLike) -> _State:
-        weights = as_weights(weights)
-        return _State(weights, RunningTotal.of(weights), fold(jnp.maximum, weights[0], weights))
+        return _afresh(as_weights(weights))
 
     def update(self, state: _State, index: ArrayLike, weight: ArrayLike) -> _State:
         index, new = as_entry(state.weights, index, weight, state.weights.size)
@@ -36,12 +40,8 @@ class Rejection:
         total, bound = state.total.replacing(old, new), jnp.maximum(state.bound, new)
         stale = total.stale | (bound > 2 * total.value)
 
-        def afresh(kept: tuple[RunningTotal, Array]) -> tuple[RunningTotal, Array]:
-            return select(
-                stale, (RunningTotal.of(weights), fold(jnp.maximum, weights[0], weights)), kept
-            )
-
-        return _State(weights, *when(stale, afresh, (total, bound)))
+        state = _State(weights, total, bound)
+        return when(stale, lambda kept: select(stale, _afresh(kept.weights), kept), state)
 
     def draw(self, state: _State, stream: Stream) -> tuple[Array, Stream]:
         weights = state.weights

@@ -36,5 +36,5 @@ CASES = dict(
     chapman_enskog_density=lambda k, d: sampling.chapman_enskog_density(normals(k, d), 0.1),
     quadratic_cdf=lambda k, d: sampling.quadratic_cdf(normals(k, d), 0.1),
     midpoints=lambda k, d: sampling.midpoints(4, d),
-    random_points=_levels,
+    random_points=lambda k, d: _levels(k, d),
 )
