@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-MODELS = ("kac", "jump")
+MODELS = ("kac", "jump", "diffusion")
 
 
 def main(chosen: list[str]) -> None:

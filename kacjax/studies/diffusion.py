@@ -1,0 +1,197 @@
+"""Perlmutter's plate problem under any estimator, beside the deterministic solution."""
+
+import dataclasses
+import time
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, get_args
+
+import jax
+import numpy as np
+from jax import Array
+
+from kacjax import diffusion
+from kacjax.core import checks, random
+from kacjax.diffusion.estimators import Estimator, Roulette, as_roulette
+from kacjax.diffusion.gap import as_gap, is_resolved
+from kacjax.diffusion.walk import MAX_FLIGHTS
+from kacjax.ensemble import failures
+from kacjax.ensemble.estimate import Seconds, timed_estimate
+from kacjax.ensemble.summary import Estimate
+from kacjax.studies.base import Axis, Outcome, Result, Study, averaged
+
+Name = Literal["analog", "next-event", "birth", "terms", "roulette", "learned"]
+ESTIMATORS = get_args(Name)
+_LABELS = {
+    "flux": "net flux / emitted flux",
+    "density": "density / emitted density",
+    "forward": "forward flux / emitted flux",
+    "backward": "backward flux / emitted flux",
+}
+_MAIN = ("flux", "density")
+_MOST_ANALOG = 1_000_000
+"""The largest analog run made only to compute the saving."""
+_FEW_ARRIVALS = 100
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Diffusion(Study):
+    """Simulate rarefied diffusion between plates, and compare with the deterministic solution.
+
+    Args:
+        inverse_knudsen: The gap in mean free paths.
+        positions: Where to score: fractions of the gap from the emitter, separated by commas.
+        estimator: How a walk is sampled and scored. Only roulette and learned give the density
+            a finite variance.
+        terms: How many flights and collisions the estimator terms biases.
+        threshold: The weight below which roulette is played.
+        survival: The probability of surviving roulette.
+        tune: Choose roulette's threshold and survival by a pilot run instead.
+        max_flights: A longer walk fails, and is reported.
+    """
+
+    name: ClassVar[str] = "diffusion"
+    inverse_knudsen: float = 1.0
+    positions: str = "0.25,0.5,0.75,1"
+    estimator: Name = "learned"
+    terms: float = 3
+    threshold: float = 1e-3
+    survival: float = 0.1
+    tune: bool = False
+    max_flights: float = MAX_FLIGHTS
+
+    def default_precision(self) -> int:
+        # Its error bars soon fall below what float32 rounding allows.
+        return 64 if self.estimator == "learned" else 32
+
+    def default_replicas(self) -> int:
+        return 100_000
+
+    def resolved(self) -> "Diffusion":
+        checks.one_of("estimator", self.estimator, ESTIMATORS)
+        width, _, _ = as_gap(self.inverse_knudsen, self._fractions())
+        is_resolved(width, checks.float_dtype())
+        # Every estimator accepts every flag, so that a script can loop over estimators.
+        as_roulette(Roulette(self.threshold, self.survival))
+        return dataclasses.replace(
+            self,
+            terms=checks.as_count("terms", self.terms),
+            max_flights=checks.as_count("max_flights", self.max_flights, 1, MAX_FLIGHTS),
+        )
+
+    def parameters(self) -> dict[str, Any]:
+        game = ("tune",) if self.tune else ("threshold", "survival")
+        own: tuple[str, ...] = {"terms": ("terms",), "roulette": game}.get(self.estimator, ())
+        own += ("max_flights",) if self.max_flights < MAX_FLIGHTS else ()
+        gap = {"inverse_knudsen": self.inverse_knudsen, "positions": self._fractions().tolist()}
+        return gap | {name: getattr(self, name) for name in ("estimator", *own)}
+
+    def _fractions(self) -> np.ndarray:
+        listed = self.positions.split(",") if isinstance(self.positions, str) else self.positions
+        try:
+            return np.atleast_1d(np.array(listed, float))
+        except (TypeError, ValueError):
+            problem = f"positions must be numbers separated by commas, got {self.positions!r}"
+            raise ValueError(problem) from None
+
+    def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
+        """Run the pilot if there is one, the walks, and analog walks to compare their cost."""
+        gap = float(self.inverse_knudsen), self._fractions()
+
+        def average(key: Array, estimator: Estimator, count: int) -> tuple[Estimate, Seconds]:
+            args = (*gap, estimator, float(self.max_flights))
+            return timed_estimate(_replica, key, count, args, devices=devices)
+
+        # The replicas have the keys fold_in(key, i); these two come from a stream apart.
+        pilot_key, analog_key = random.split(random.key_of(random.bits(random.seed_of(key), 0, 0)))
+        estimator, pilot = self._estimator(pilot_key, *gap)
+        estimate, own = average(key, estimator, replicas)
+        seconds = Seconds(pilot.compile + own.compile, pilot.run + own.run)
+        analog, baseline = estimate, seconds
+        if self.estimator != "analog":
+            analog, baseline = average(analog_key, Estimator(), min(replicas, _MOST_ANALOG))
+
+        # A control variate's error bars also carry its allowance for rounding.
+        allowances = estimator.rounding._asdict()
+        widened = {name: np.hypot(estimate.stderr[name], allowances[name]) for name in _LABELS}
+        results = self.results(estimate._replace(stderr=estimate.stderr | widened))
+        notes = [failures.describe(estimate.statuses)] if estimate.failed else []
+        results |= _efficiency(results, seconds.run, analog, baseline.run)
+        if self.tune and estimator.roulette is not None:
+            results |= {
+                name: Result(value, label=f"tuned {name}")
+                for name, value in estimator.roulette._asdict().items()
+            }
+        if not estimator.finite_variance:
+            notes.append(
+                "The density's variance is infinite under this estimator, so its error bar is "
+                "optimistic. Under roulette and learned it is finite."
+            )
+        if (arrivals := replicas * results["flux"].exact[0]) < _FEW_ARRIVALS:
+            notes.append(
+                f"Only about {arrivals:.2g} walks cross the gap, too few to trust the error bars."
+            )
+        return Outcome(results, seconds, estimate.status, estimate.failed, tuple(notes))
+
+    def _estimator(self, key: Array, *gap: Any) -> tuple[Estimator, Seconds]:
+        if self.estimator == "learned":
+            return _timed(diffusion.learn, key, *gap)
+        game, seconds = Roulette(self.threshold, self.survival), Seconds(0, 0)
+        if self.estimator == "roulette" and self.tune:
+            game, seconds = _timed(diffusion.tune_roulette, key, *gap)
+        return Estimator.named(self.estimator, terms=float(self.terms), roulette=game), seconds
+
+    def results(self, estimate: Estimate) -> dict[str, Result]:
+        exact = diffusion.solve(self.inverse_knudsen, self._fractions())
+        _, high = estimate.interval(0.95)
+        results = {
+            name: averaged(
+                estimate,
+                name,
+                exact=getattr(exact, name),
+                label=label,
+                axis=Axis("position", self._fractions()),
+                extra={
+                    "ci95": high[name] - estimate.mean[name],
+                    "std": estimate.variance[name] ** 0.5,
+                },
+                in_table=name in _MAIN,
+            )
+            for name, label in _LABELS.items()
+        }
+        return results | {"flights": averaged(estimate, "flights", label="flights in a walk")}
+
+    def notes(self) -> list[str]:
+        return [
+            "The 95% limits are value +- ci95, and std is one walk's. merit is 1 / (stderr^2 x "
+            "seconds), and saving the percent of analog's time saved at equal error, any pilot "
+            "included. Both are rough: they rest on timings and on analog's sample variance."
+        ]
+
+
+def _replica(key: Array, width: Array, fractions: Array, estimator: Estimator, limit: Array) -> Any:
+    scores = diffusion.walk(key, width, fractions, estimator, max_flights=limit)
+    return {name: getattr(scores, name) for name in (*_LABELS, "flights", "status")}
+
+
+def _timed(pilot: Callable[..., Any], *args: Any) -> tuple[Any, Seconds]:
+    began = time.perf_counter()
+    compiled = jax.jit(pilot).lower(*args).compile()
+    ready = time.perf_counter()
+    # On the host, so that the result is not tied to one device.
+    result = jax.device_get(compiled(*args))
+    return result, Seconds(ready - began, time.perf_counter() - ready)
+
+
+def _efficiency(
+    results: dict[str, Result], seconds: float, analog: Estimate, analog_seconds: float
+) -> dict[str, Result]:
+    """The figure of merit, and the percent saving (17), where the variances define them."""
+    figures = {}
+    for name in _MAIN:
+        axis, cost = results[name].axis, results[name].stderr ** 2 * seconds
+        analog_cost = analog.stderr[name] ** 2 * analog_seconds
+        merit = 1 / np.where(cost > 0, cost, np.nan)
+        saving = 100 * (1 - cost / np.where(analog_cost > 0, analog_cost, np.nan))
+        figures[f"{name}_merit"] = Result(merit, label=f"merit of {name}", unit="1/s", axis=axis)
+        figures[f"{name}_saving"] = Result(saving, label=f"saving on {name}", unit="%", axis=axis)
+    return figures
