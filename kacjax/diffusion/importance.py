@@ -19,7 +19,7 @@ from kacjax.diffusion.scoring import ROOT_PI
 
 _LAYER = 3.0
 """The thickness, in mean free paths, of the layers at walls and planes where W is not linear."""
-_GRADING = np.array([0, 1 / 64, 1 / 16, 1 / 4, 1])
+_GRADING = np.array([0, 1 / 256, 1 / 64, 1 / 16, 1 / 4, 1])
 _THINNEST = 1e-3
 """Thinner cells have their slopes damped, since large ones magnify rounding."""
 _SIDE = 2 * len(_GRADING)

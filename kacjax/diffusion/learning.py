@@ -45,7 +45,7 @@ def learn(
         key: A PRNG key for the pilot, other than that of the walks.
         inverse_knudsen: The gap l in mean free paths. It sets the precision.
         positions: A fraction of the gap, or a vector of them.
-        sites: The pilot's collisions in each of a position's 18 cells.
+        sites: The pilot's collisions in each of a position's 22 cells.
 
     >>> import jax, kacjax as kj
     >>> learned = kj.diffusion.learn(jax.random.key(0), 1.0)
@@ -81,9 +81,10 @@ def _learn(key: Array, width: Array, fractions: Array, valid: Array, sites: int)
 def _fit(width: Array, plane: Array, knots: Array, strata: Array) -> Array:
     """For each tally at one plane, the coefficients that minimise a collision's square score."""
     cells = jnp.diff(knots)[:, None]
-    z = (knots[:-1, None] + cells * strata).ravel()
+    # Scores vary fastest beside the knots, so the sites crowd there.
+    z = (knots[:-1, None] + cells * strata**2 * (3 - 2 * strata)).ravel()
     # A site stands for its share of a cell, and collisions thin out towards the absorber.
-    share = jnp.broadcast_to(cells, strata.shape).ravel() * (1 + width - z) / (1 + width)
+    share = (cells * 6 * strata * (1 - strata)).ravel() * (1 + width - z) / (1 + width)
     share /= jnp.minimum(width, 1) * strata.shape[1]
     # A walk returns to z about 4 z (l - z) / l times, so scores of one sign there add up.
     returns = 2 * jnp.sqrt(z * jnp.maximum(width - z, 0) / width)

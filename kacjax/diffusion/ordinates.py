@@ -31,7 +31,7 @@ class Profile(NamedTuple):
 def solve(inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0) -> Profile:
     """The deterministic solution that :func:`walk` estimates.
 
-    Concrete arguments give float64 NumPy values, good to 1e-8. Traced ones give JAX arrays in
+    Concrete arguments give float64 NumPy values, good to 1e-9. Traced ones give JAX arrays in
     their own precision, which can be differentiated; an invalid one gives NaN.
 
     Args:
@@ -77,7 +77,7 @@ def solve(inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0) -> Profile:
 @cache
 def _modes() -> tuple[np.ndarray, ...]:
     """Speeds, weights, decay lengths ν, and each mode's shape along and against its decay."""
-    speeds, weights = speed_rule(0.2, -23)
+    speeds, weights = speed_rule(0.16, -30)
     weights = weights / (2 * weights.sum())
 
     def dispersion(pole: np.ndarray, offset: np.ndarray) -> np.ndarray:
