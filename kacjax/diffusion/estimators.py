@@ -48,7 +48,7 @@ def play(roulette: Roulette, worth: Array, u: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Estimator:
-    """How :func:`walk` samples and scores. Every combination is unbiased; no part is analog.
+    """How :func:`walk` samples and scores. Any mix of parts is unbiased, and none gives analog.
 
     It is a pytree whose numbers are traced, so changing one does not compile again.
 

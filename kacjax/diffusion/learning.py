@@ -31,7 +31,7 @@ _GAMES = np.array(list(itertools.product((1e-3, 1e-2, 0.03, 0.1, 0.3, 0.6), (0.1
 
 
 def learn(
-    key: Array, inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0, *, sites: int = 8
+    key: Array, inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0, *, sites: int = 16
 ) -> Estimator:
     """An estimator for :func:`walk` at this gap and these positions, fitted to a pilot sample.
 
