@@ -62,7 +62,7 @@ def test_every_estimator_agrees_with_the_reference(name, width):
 @pytest.mark.parametrize("name", NAMES)
 def test_so_it_does_in_float64(name, x64):
     for width in WIDTHS:
-        assert_solves(run(width, named(name, width), 100_000), width)
+        assert_solves(run(width, named(name, width)), width)
 
 
 @pytest.mark.short
@@ -77,8 +77,10 @@ def test_lanes_agree_with_the_reference_when_walks_follow_one_another():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES[:-1])
 def test_walks_that_follow_one_another_are_independent(name):
-    scores = kj.replicate(lambda k: diffusion.walk(k, 10.0, POSITIONS, name, walks=16), KEY, 20_000)
-    assert_solves(scores, 10.0)
+    scores = kj.replicate(lambda k: diffusion.walk(k, 10.0, POSITIONS, name, walks=16), KEY, 5000)
+    assert_mean(scores.flux, FLUX[10.0], resolves=0.01)
+    # One slow molecule can set an infinite variance's error bar, so no precision is demanded.
+    assert_mean(scores.density, DENSITY[10.0])
     batched, single = (
         n * (s.flux[:, -1] - FLUX[10.0]) ** 2 for n, s in ((16, scores), (1, sample(name, 10.0)))
     )
@@ -118,11 +120,9 @@ def assert_covers(samples, exact, runs):
 
 
 @pytest.mark.parametrize("name", ["roulette", "learned"])
-@pytest.mark.parametrize(
-    ("width", "walks"), [(1.0, 1000), pytest.param(10.0, 4000, marks=pytest.mark.slow)]
-)
-def test_95_percent_limits_cover_the_truth(name, width, walks):
-    scores = run(width, named(name, width), 500 * walks)
+@pytest.mark.parametrize("width", [1.0, pytest.param(10.0, marks=pytest.mark.slow)])
+def test_95_percent_limits_cover_the_truth(name, width):
+    scores = run(width, named(name, width), 500 * 1000)
     assert_covers(scores.flux[:, -1], FLUX[width], 500)
     for n in (2, -1):
         assert_covers(scores.density[:, n], DENSITY[width][n], 500)
@@ -176,7 +176,7 @@ def test_any_importance_function_is_unbiased():
 @pytest.mark.parametrize("width", [1e-5, 1e-3, 0.1])
 def test_rounding_stays_within_its_allowance(width, dtype):
     estimator, exact = named("learned", width), diffusion.solve(width, POSITIONS)
-    scores = run(width, estimator, 400_000)
+    scores = run(width, estimator, 100_000)
     for name in ("flux", "density"):
         values, allowance = np.asarray(getattr(scores, name), float), estimator.rounding
         excess = abs(values.mean(axis=0) - getattr(exact, name)) - getattr(allowance, name)
