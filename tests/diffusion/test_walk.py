@@ -77,7 +77,7 @@ def test_lanes_agree_with_the_reference_when_walks_follow_one_another():
 @pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES[:-1])
 def test_walks_that_follow_one_another_are_independent(name):
-    scores = kj.replicate(lambda k: diffusion.walk(k, 10.0, POSITIONS, name, walks=16), KEY, 5000)
+    scores = kj.replicate(lambda k: diffusion.walk(k, 10.0, POSITIONS, name, walks=16), KEY, 20_000)
     assert_mean(scores.flux, FLUX[10.0], resolves=0.01)
     # One slow molecule can set an infinite variance's error bar, so no precision is demanded.
     assert_mean(scores.density, DENSITY[10.0])
