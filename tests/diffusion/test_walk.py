@@ -169,7 +169,8 @@ def test_any_importance_function_is_unbiased():
         return learned.importance._replace(coefficients=coefficients, at_birth=at_birth)
 
     values = np.random.default_rng(0).uniform(size=(3, len(POSITIONS), PARAMETERS))
-    assert_solves(run(1.0, dataclasses.replace(learned, importance=arbitrary(values))), 1.0)
+    estimator = dataclasses.replace(learned, importance=arbitrary(values))
+    assert_solves(run(1.0, estimator, 100_000), 1.0)
 
 
 @pytest.mark.slow
