@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from kacjax.core import checks, random
@@ -86,16 +85,12 @@ def walk(
     resolved = is_resolved(width, dtype)
     estimator, usable = as_estimator(estimator)
     walks = checks.as_count("walks", walks, 1, _MAX_WALKS)
-    limit = checks.as_real("max_flights", max_flights)
-    allowed = f"from 1 to {MAX_FLIGHTS:g}"
-    valid &= checks.require("max_flights", limit, allowed, lambda n: (n >= 1) & (n <= MAX_FLIGHTS))
+    limit, limited = checks.as_traced_count("max_flights", max_flights, 1, MAX_FLIGHTS)
+    valid &= limited
     width, fractions = width.astype(dtype), fractions.astype(dtype)
     if estimator.importance is not None:
         valid &= _was_learned_for(estimator.importance, width, width * fractions.ravel())
-    if payoff is not None and not callable(payoff):
-        raise ValueError(f"payoff must be a function of velocity, got {payoff!r}")
-    payoff = payoff if payoff is None or isinstance(payoff, Partial) else Partial(payoff)
-    limit = limit.astype(np.int32)
+    payoff = None if payoff is None else checks.as_function("payoff", payoff)
     return _walk(key, width, fractions, estimator, payoff, limit, valid & usable, resolved, walks)
 
 
