@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-MODELS = ("kac", "jump", "diffusion")
+MODELS = ("kac", "jump", "diffusion", "closure")
 
 
 def main(chosen: list[str]) -> None:

@@ -4,7 +4,7 @@ A model is a pure function of a key that simulates one replica. :func:`replicate
 :func:`estimate` turn any such function into an ensemble.
 """
 
-from kacjax import diffusion, jump, kac, sampling, stats
+from kacjax import closure, diffusion, jump, kac, sampling, stats
 from kacjax.core.status import Status
 from kacjax.ensemble import (
     Estimate,
@@ -23,6 +23,7 @@ __all__ = [
     "ReplicaError",
     "ReplicaWarning",
     "Status",
+    "closure",
     "diffusion",
     "estimate",
     "jump",

@@ -25,6 +25,11 @@ class Status(enum.IntEnum):
     INVALID_COUNT = 8
     NOT_ENCLOSED = 9
     NOT_MONOTONE = 10
+    UNREALIZABLE = 11
+    NO_SOLUTION = 12
+    UNRESOLVED = 13
+    MOMENTS_ROUNDED = 14
+    TOO_FEW_PARTICLES = 15
 
     @property
     def message(self) -> str:
@@ -49,6 +54,26 @@ _MESSAGES = {
     ),
     Status.NOT_ENCLOSED: "the density exceeded the proposal; raise q or use Reduced Rejection",
     Status.NOT_MONOTONE: "the expansion is not monotone here; lower eps or invert exactly",
+    Status.UNREALIZABLE: (
+        "the moments are unrealizable: no density on this support, or no positive weights on "
+        "these particles, can have them; check that they are raw moments, from order 1"
+    ),
+    Status.NO_SOLUTION: (
+        "no maximum-entropy density has these moments, as its mass escapes to infinity; "
+        "use the Wasserstein closure, or a bounded support"
+    ),
+    Status.UNRESOLVED: (
+        "no density was found that keeps the moments under a finer integration, as its mass is too "
+        "narrow or too far out; use float64, more `nodes`, a support or the Wasserstein closure"
+    ),
+    Status.MOMENTS_ROUNDED: (
+        "the mean is so far from 0 that rounding has erased the shape from the raw moments; "
+        "give moments about a `center` near the mean"
+    ),
+    Status.TOO_FEW_PARTICLES: (
+        "so few particles of equal weight could not be brought to the moments; use more particles, "
+        "or raise `max_steps`"
+    ),
 }
 
 

@@ -1,0 +1,230 @@
+"""Algorithm 1: equally weighted particles with given moments, from a stochastic gradient flow."""
+
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kacjax.closure import linear
+from kacjax.closure import moments as raw
+from kacjax.closure.basis import Basis, algebra_of, as_columns, evaluate, public
+from kacjax.closure.densities import as_strength
+from kacjax.closure.dual import condition_number
+from kacjax.closure.family import transport_cost
+from kacjax.closure.weights import as_mask
+from kacjax.core import checks, random
+from kacjax.core.derivatives import no_derivative
+from kacjax.core.loops import once
+from kacjax.core.status import Status, first_failure
+from kacjax.core.variates import exponential, unit_circle
+
+_RELAXATION = 10
+"""tau / dt."""
+_TIME_STEP = 0.05
+"""dt, over the time in which the mean curvature of log pi relaxes a particle."""
+_LONGEST_MOVE = 0.5
+
+
+class Particles(NamedTuple):
+    """Equally weighted particles with given moments."""
+
+    velocities: Array
+    """Shape (count,), or (count, dim). They are 0 where masked, and NaN unless status is OK."""
+    residual: Array
+    """The largest relative error in a standardised moment."""
+    iterations: Array
+    """The steps of the finish, after those of the SDE."""
+    condition: Array
+    """Of the matrix A. Inside ``jit`` it is computed only if it is used."""
+    status: Array
+
+
+def generate(
+    key: Array,
+    moments: ArrayLike,
+    count: int,
+    basis: Basis | None = None,
+    *,
+    mask: ArrayLike | None = None,
+    alpha: ArrayLike = 1.0,
+    c0: ArrayLike | None = None,
+    g: ArrayLike | None = None,
+    center: ArrayLike = 0.0,
+    steps: int = 100,
+    tolerance: float | None = None,
+    max_steps: int = 500,
+) -> Particles:
+    """Particles that follow the Wasserstein-entropy closure, and whose own moments are exact.
+
+    Args:
+        key: A PRNG key.
+        moments: The means of the basis functions. They set the precision.
+        count: How many particles.
+        basis: The functions H. The default is v, v^2, ... in one dimension.
+        mask: Which of the particles are wanted, so that ``vmap`` can fill cells of different sizes.
+        alpha: As in :func:`wasserstein`.
+        c0: As in :func:`wasserstein`.
+        g: ``count`` samples of the other marginal. The default is Gaussian.
+        center: The moments are those of v - center.
+        steps: Steps of the SDE. They shape the law; the moments are exact after any number.
+        tolerance: The largest ``residual`` that is OK: by default 1e-12, or 1e-5 in float32.
+        max_steps: The limit on the steps of the finish.
+
+    >>> import jax, kacjax as kj
+    >>> v = kj.closure.generate(jax.random.key(0), [0.0, 1.0, 0.5, 2.5], 1000).velocities
+    >>> round(float((v**3).mean()), 3)
+    0.5
+    """
+    key = checks.as_key(key)
+    moments, basis, valid = raw.as_moments(moments, basis)
+    dtype, count = moments.dtype, checks.as_count("count", count, 1)
+    if count * basis.dim < basis.size:
+        raise ValueError(f"count must give {basis.size} moments as many components, got {count}")
+    mask = as_mask(mask, count)
+    strength, strong = as_strength(basis, alpha, c0, dtype)
+    center, centred = raw.as_center(center, basis.dim, dtype)
+    if g is not None:
+        g, shape = as_columns("g", g, basis.dim, dtype)
+        if shape != (count,):
+            raise ValueError(f"g must hold {count} velocities, got shape {shape}")
+        g = jnp.where(mask[None], g, 0)
+        valid &= checks.finite("g", g)
+    limits = checks.as_count("steps", steps, 0, 2**24), checks.as_count("max_steps", max_steps, 1)
+    tolerance = raw.as_tolerance(tolerance, dtype, 1e-12, 1e-5)
+    inputs = no_derivative("the inputs of generate", (moments, strength, center, g))
+    return _generate(key, basis, *inputs, mask, valid & strong & centred, *limits, tolerance)
+
+
+class Cloud(NamedTuple):
+    """What stays fixed while particles move, in standardised velocities."""
+
+    basis: Basis
+    target: Array
+    shares: Array
+    """Each particle's weight in a mean: 1 / n, or 0 if it is masked."""
+
+    def mean(self, values: Array) -> Array:
+        """Of each row, over the particles."""
+        return linear.apply(values, self.shares)
+
+    def deficit(self, x: Array) -> Array:
+        """mu - mu_t."""
+        return self.mean(self.target[:, None] - evaluate(self.basis, x))
+
+    def error(self, x: Array) -> Array:
+        """The largest relative error in a moment."""
+        return jnp.max(abs(self.deficit(x)) / jnp.maximum(1, abs(self.target)))
+
+    def derivatives(self, x: Array) -> tuple[Array, Array]:
+        """grad H at each particle, as (size, dim, n), and the mean of its Laplacian."""
+
+        def along(axis: np.ndarray) -> tuple[Array, Array]:
+            tangent = jnp.broadcast_to(axis[:, None], x.shape)
+
+            def slope(x: Array) -> Array:
+                return jax.jvp(partial(evaluate, self.basis), (x,), (tangent,))[1]
+
+            return jax.jvp(slope, (x,), (tangent,))
+
+        slopes, bends = zip(*map(along, np.eye(len(x), dtype=x.dtype)), strict=True)
+        return jnp.stack(slopes, axis=1), self.mean(sum(bends[1:], bends[0]))
+
+    def matrix(self, slopes: Array) -> Array:
+        """A = E[grad H . grad H], of (4.14)."""
+        weighted = slopes * self.shares[None, None]
+        return jnp.einsum("idn,jdn->ij", weighted, slopes, precision="highest")
+
+
+def _field(slopes: Array, matrix: Array, change: Array) -> Array:
+    """The smallest move that changes the moments by ``change``, to first order."""
+    multipliers = linear.solve(matrix, change, ridge=2 * change.size)
+    return jnp.sum(multipliers[:, None, None] * slopes, axis=0)
+
+
+def _tamed(move: Array) -> Array:
+    """Shorten the rare long moves, which a polynomial drift would otherwise amplify."""
+    length = jnp.sqrt(jnp.sum(move**2, axis=0, keepdims=True))
+    return move * (_LONGEST_MOVE / jnp.maximum(length, _LONGEST_MOVE))
+
+
+def sde_step(cloud: Cloud, x: Array, w: Array, strength: Array, noise: Array) -> Array:
+    """One Euler-Maruyama step of (4.10), with the multipliers of (4.13). W stays a sample of g."""
+    slopes, laplacian = cloud.derivatives(x)
+    matrix = cloud.matrix(slopes)
+    pull = jax.grad(lambda x: transport_cost(cloud.basis, strength, x - w).sum())(x)
+    balance = cloud.mean(jnp.sum(slopes * pull[None], axis=1)) - laplacian
+    drift = _field(slopes, matrix, balance) - pull
+    # The mean square of grad log pi is its mean curvature, which limits an explicit step.
+    dt = _TIME_STEP / jnp.maximum(cloud.mean(drift**2).mean(), 1)
+    relaxation = _field(slopes, matrix, cloud.deficit(x) / _RELAXATION)
+    return x + _tamed(dt * drift + relaxation) + jnp.sqrt(2 * dt) * noise
+
+
+def finish_step(cloud: Cloud, x: Array) -> Array:
+    """The same flow without noise and with tau = dt: Newton's method on the particles."""
+    slopes = cloud.derivatives(x)[0]
+    return x + _tamed(_field(slopes, cloud.matrix(slopes), cloud.deficit(x)))
+
+
+def normals(seed: random.Seed, turn: ArrayLike, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Standard Gaussians, by Box and Muller's method."""
+    size = shape[0] * shape[1]
+    index = jnp.arange((size + 1) // 2, dtype=np.uint32)
+    radial, angular = random.uniforms(seed, 2 * turn, index, 2, dtype)
+    radius, (cos, sin) = jnp.sqrt(2 * exponential(radial)), unit_circle(angular)
+    return jnp.concatenate(once((radius * cos, radius * sin)))[:size].reshape(shape)
+
+
+@jax.jit
+def _generate(
+    key: Array,
+    basis: Basis,
+    moments: Array,
+    strength: Array,
+    center: Array,
+    g: Array | None,
+    mask: Array,
+    valid: Array,
+    steps: Array,
+    max_steps: Array,
+    tolerance: Array,
+) -> Particles:
+    dtype, wanted = moments.dtype, jnp.sum(mask)
+    standard = raw.standardise(basis, moments, valid)
+    posed, origin = standard.status == Status.OK, (center + standard.mean)[:, None]
+    cloud = Cloud(basis, standard.target, mask.astype(dtype) / wanted.astype(dtype))
+    draw = partial(normals, random.seed_of(key), shape=(basis.dim, mask.size), dtype=dtype)
+    w = draw(0) if g is None else (g - origin) / standard.scale
+    # Starting V near W spares the first steps the steep cost of distant pairs.
+    x = (0.6 * w + 0.8 * draw(1)) * standard.spread[:, None]
+
+    def diffuse(turn: Array, x: Array) -> Array:
+        return jnp.where(mask[None], sde_step(cloud, x, w, strength, draw(turn + 2)), 0)
+
+    def finish(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        x = jnp.where(mask[None], finish_step(cloud, state[0]), 0)
+        return x, cloud.error(x), state[2] + 1
+
+    x = lax.fori_loop(0, steps, diffuse, x)
+    x, residual, iterations = lax.while_loop(
+        lambda state: posed & (state[1] > tolerance) & (state[2] < max_steps),
+        finish,
+        (x, cloud.error(x), jnp.int32(0)),
+    )
+    failure = first_failure((~(residual <= tolerance), Status.TOO_FEW_PARTICLES))
+    status = jnp.where(posed, failure, standard.status)
+    matrix = cloud.matrix(cloud.derivatives(x)[0])
+    if algebra := algebra_of(basis):
+        hermite = algebra.to_hermite.astype(dtype)
+        matrix = jnp.einsum("ij,jk,lk->il", hermite, matrix, hermite, precision="highest")
+    return Particles(
+        raw.spoil(status, public(jnp.where(mask[None], origin + standard.scale * x, 0))),
+        raw.spoil(standard.status, residual),
+        iterations,
+        raw.spoil(status, condition_number(matrix)),
+        status,
+    )

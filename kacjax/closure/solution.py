@@ -1,0 +1,142 @@
+"""A solved closure: its density, its further moments, and samples of it."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kacjax.closure import grid as grids
+from kacjax.closure.basis import as_columns, public
+from kacjax.closure.dual import condition_number
+from kacjax.closure.family import Family
+from kacjax.closure.grid import Grid
+from kacjax.closure.moments import spoil
+from kacjax.core import checks, random
+from kacjax.core.derivatives import no_derivative
+
+_CELLS = {1: 16384, 2: 384, 3: 64}
+_CORRECTIONS = {1: 4, 2: 12, 3: 24}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Solution:
+    """A density of mass 1 with given moments. Unless ``status`` is OK, all that it gives is NaN.
+
+    The methods are those of one problem: for a batch, call them inside ``vmap``.
+
+    Attributes:
+        multipliers: The coefficient of each function H(v - center) in the exponent.
+        residual: The largest error in the mass or a standardised moment, relative to the larger of
+            1 and that moment, under a finer and wider quadrature than the solver's.
+        iterations: The optimiser's steps.
+        status: A :class:`kacjax.Status` code.
+    """
+
+    multipliers: Array
+    residual: Array
+    iterations: Array
+    status: Array
+    _family: Family = dataclasses.field(repr=False)
+    _grid: Grid = dataclasses.field(repr=False)
+    _box: Array = dataclasses.field(repr=False)
+    _conditioned: Array = dataclasses.field(repr=False)
+    """The multipliers that the optimiser saw."""
+
+    def density(self, v: ArrayLike) -> Array:
+        """The density at the velocities ``v``."""
+        columns, shape = as_columns("v", v, self._family.basis.dim, self._single().dtype)
+        return _density(self, columns).reshape(shape)
+
+    def expect(self, function: Callable[[Array], Any]) -> Any:
+        """The mean of a smooth ``function(v)`` of one velocity, such as a flux or a moment."""
+        self._single()
+        v, masses = _quadrature(self)
+
+        def mean(values: Array) -> Array:
+            return spoil(self.status, jnp.tensordot(masses, values, 1, precision="highest"))
+
+        return jax.tree.map(mean, jax.vmap(function)(v))
+
+    def sample(self, key: Array, count: int) -> Array:
+        """``count`` independent velocities. :func:`generate` gives ones with exact moments."""
+        self._single()
+        return _sample(self, checks.as_key(key), checks.as_count("count", count))
+
+    def condition(self) -> Array:
+        """The condition number of the dual's Hessian, in the basis that the optimiser saw."""
+        self._single()
+        return _condition(self)
+
+    def _single(self) -> Array:
+        if self.status.ndim:
+            raise ValueError("this is a batch of solutions; call the method inside jax.vmap")
+        return self.multipliers
+
+
+def _log_density(solution: Solution) -> Callable[[Array], Array]:
+    family, multipliers = solution._family, solution._conditioned
+    log_partitions = family.on(solution._grid).log_partitions(multipliers)
+    return lambda x: family.log_density(x, multipliers, log_partitions)
+
+
+@jax.jit
+def _density(solution: Solution, v: Array) -> Array:
+    family, low, high = solution._family, solution._box[:, :1], solution._box[:, 1:]
+    x = (v - family.origin[:, None]) / family.scale
+    # The slack keeps a bound of the support inside, however it was rounded.
+    slack = 4 * jnp.finfo(x.dtype).eps * (high - low)
+    outside = jnp.any((x < low - slack) | (x > high + slack), axis=0)
+    density = jnp.exp(_log_density(solution)(jnp.where(outside[None], (low + high) / 2, x)))
+    return spoil(solution.status, jnp.where(outside, 0, density) / family.scale ** len(x))
+
+
+@jax.jit
+def _quadrature(solution: Solution) -> tuple[Array, Array]:
+    family, grid = solution._family, solution._grid
+    return public(family.velocities(grid.points())), family.on(grid).masses(solution._conditioned)
+
+
+@jax.jit
+def _condition(solution: Solution) -> Array:
+    hessian = jax.hessian(solution._family.on(solution._grid).value)(solution._conditioned)
+    return spoil(solution.status, condition_number(hessian))
+
+
+@partial(jax.jit, static_argnums=2)
+def _sample(solution: Solution, key: Array, count: int) -> Array:
+    """Draw from a fine histogram, and remove its bias by Metropolis steps that propose from it."""
+    family, dtype = solution._family, solution.multipliers.dtype
+    dim, seed, log_density = family.basis.dim, random.seed_of(key), _log_density(solution)
+    coarse = grids.spanning(solution._box, _CELLS[dim])
+    live = grids.live_cells(log_density(coarse.points()), dim, np.log(np.finfo(dtype).eps) - 4)
+    half = coarse.weights / 2
+    low = jnp.where(live, coarse.nodes - half, jnp.inf).min(axis=1)
+    high = jnp.where(live, coarse.nodes + half, -jnp.inf).max(axis=1)
+    cells = grids.spanning(jnp.stack([low, high], axis=1), _CELLS[dim])
+    centres = cells.points()
+    heights = log_density(centres)
+    levels = jnp.cumsum(jnp.exp(heights - heights.max()))
+    index = jnp.arange(count, dtype=np.uint32)
+
+    def propose(turn: Array) -> tuple[Array, Array, Array]:
+        pick, test, *place = random.uniforms(seed, turn * random.SLOT_WIDTH, index, 2 + dim, dtype)
+        cell = jnp.searchsorted(levels, pick * levels[-1])
+        x = centres[:, cell] + cells.weights[:, :1] * (jnp.stack(place) - 0.5)
+        return x, log_density(x) - heights[cell], test
+
+    def correct(turn: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, excess, test = propose(turn)
+        accept = (turn == 0) | (jnp.log(test) < excess - state[1])
+        return jnp.where(accept[None], x, state[0]), jnp.where(accept, excess, state[1])
+
+    empty = (jnp.zeros((dim, count), dtype), jnp.zeros(count, dtype))
+    x = lax.fori_loop(0, 1 + _CORRECTIONS[dim], correct, empty)[0]
+    v = no_derivative("the parameters of a sampled closure", family.velocities(x))
+    return spoil(solution.status, public(v))

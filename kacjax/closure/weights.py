@@ -1,0 +1,166 @@
+"""Cross-entropy on weighted particles: (2.5) to (2.8), and (3.2)."""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from kacjax.closure import moments as raw
+from kacjax.closure.basis import Basis, algebra_of, as_columns
+from kacjax.closure.dual import (
+    Descent,
+    Optimizer,
+    as_optimizer,
+    condition_number,
+    implicit,
+    minimise,
+)
+from kacjax.closure.family import Family
+from kacjax.closure.linear import apply
+from kacjax.core import checks
+from kacjax.core.status import Status, first_failure
+
+
+class Weights(NamedTuple):
+    """New weights for the same particles. They and the multipliers are NaN unless status is OK."""
+
+    weights: Array
+    """Positive, with the sum of the prior ones; 0 where the prior is 0 or the mask is false."""
+    multipliers: Array
+    """log(weight / prior weight) is multipliers . H(v - center), plus a constant."""
+    residual: Array
+    """The largest relative error in a standardised moment."""
+    iterations: Array
+    condition: Array
+    """Of the dual's Hessian. Inside ``jit`` it is computed only if it is used."""
+    status: Array
+
+
+def reweight(
+    velocities: ArrayLike,
+    moments: ArrayLike,
+    basis: Basis | None = None,
+    *,
+    weights: ArrayLike | None = None,
+    mask: ArrayLike | None = None,
+    center: ArrayLike = 0.0,
+    tolerance: float | None = None,
+    optimizer: Optimizer | None = None,
+    max_steps: int | None = None,
+) -> Weights:
+    """The weights closest in cross-entropy to the prior ones that give particles these moments.
+
+    Args:
+        velocities: Shape (n,), or (n, dim). They set the precision.
+        moments: The weighted means of the basis functions, for unit total weight.
+        basis: The functions H. The default is v, v^2, ... in one dimension.
+        weights: The prior weights. The default is 1 each.
+        mask: Which particles exist, so that ``vmap`` can take cells of different sizes. The
+            entries of the others are never read.
+        center: The moments are those of v - center.
+        tolerance: The largest ``residual`` that is OK: by default 1e-11, or 1e-5 in float32.
+        optimizer: Any optax optimiser, in place of Newton's method.
+        max_steps: The limit on its steps.
+
+    >>> import kacjax as kj
+    >>> [round(float(w), 3) for w in kj.closure.reweight([0.0, 1.0], [0.75]).weights]
+    [0.5, 1.5]
+    """
+    dtype = checks.dtype_of(velocities)
+    moments, basis, valid = raw.as_moments(moments, basis, dtype)
+    v, shape = as_columns("velocities", velocities, basis.dim, dtype)
+    if len(shape) != 1 or not v.size:
+        raise ValueError(f"velocities must list at least one particle, got shape {shape}")
+    prior = checks.as_real("weights", np.ones(shape) if weights is None else weights, ndim=1)
+    if prior.shape != shape:
+        raise ValueError(f"weights must have shape {shape}, got {prior.shape}")
+    mask = as_mask(mask, shape[0])
+    xp: Any = jnp if checks.is_traced(v, prior, mask) else np
+    v, prior = xp.where(mask[None], v, 0), xp.where(mask, prior, 0)
+    center, centred = raw.as_center(center, basis.dim, dtype)
+    valid &= checks.finite("velocities", v) & checks.non_negative("weights", prior) & centred
+    tolerance = raw.as_tolerance(tolerance, dtype, 1e-11, 1e-5)
+    optimizer, max_steps = as_optimizer(optimizer, max_steps, 60)
+    prior = raw.as_array(prior, dtype)
+    return _reweight(v, prior, moments, basis, center, valid, tolerance, optimizer, max_steps)
+
+
+def as_mask(mask: Any, count: int) -> Any:
+    """One flag for each particle; by default all true."""
+    if mask is None:
+        return np.ones(count, bool)
+    mask = jnp.asarray(mask) if checks.is_traced(mask) else np.asarray(mask)
+    if mask.dtype != bool or mask.shape != (count,):
+        raise ValueError(f"mask must be {count} booleans, got {mask.dtype} of shape {mask.shape}")
+    return mask
+
+
+@partial(jax.jit, static_argnums=(6, 7, 8))
+def _reweight(
+    v: Array,
+    prior: Array,
+    moments: Array,
+    basis: Basis,
+    center: Array,
+    valid: Array,
+    tolerance: float,
+    optimizer: Optimizer,
+    max_steps: int,
+) -> Weights:
+    present = prior > 0
+    usable = valid & present.any()
+    present |= ~usable
+    prior = jnp.where(usable & present, prior, 1)
+    v = jnp.where(usable & present[None], v - center[:, None], 0)
+    total = jnp.sum(prior, where=present)
+    log_prior = jnp.where(present, jnp.log(prior / total), -jnp.inf)
+
+    mean, scale = jnp.zeros_like(center), jnp.ones_like(total)
+    if algebra_of(basis):
+        shares, fixed = lax.stop_gradient((jnp.exp(log_prior), v))
+        mean = apply(fixed, shares)
+        scale = jnp.sqrt(apply((fixed - mean[:, None]) ** 2, shares).mean())
+        scale = jnp.where(scale > jnp.finfo(v.dtype).eps * abs(mean).max(), scale, 1)
+    x = jnp.where(present[None], (v - mean[:, None]) / scale, 0)
+    target, rounded = raw.in_frame(basis, jnp.where(usable, moments, 0), mean, scale)
+    family = Family(basis, mean, jnp.ones_like(scale), target, jnp.maximum(1, abs(target)))
+    if not algebra_of(basis):
+        units = jnp.sqrt(apply((family.functions(x) - target[:, None]) ** 2, jnp.exp(log_prior)))
+        family = family._replace(units=jnp.where(units > 0, units, 1))
+    family = family._replace(units=lax.stop_gradient(family.units))
+    dual, frozen = family.dual(x, log_prior), family.frozen()
+
+    # The dual is at least minus the cross-entropy of any solution, and so at least this.
+    least = lax.stop_gradient(jnp.min(log_prior, where=present, initial=0)) - 0.01
+
+    def going(descent: Descent) -> Array:
+        open_ = (frozen.error(descent.gradient) > tolerance) & (descent.value >= least)
+        return open_ & (descent.steps < max_steps) & usable & ~rounded
+
+    found = minimise(lax.stop_gradient(dual), jnp.zeros_like(target), optimizer, going)
+    residual = frozen.error(found.gradient)
+    failed = ~(residual <= tolerance)
+    too_few = jnp.sum(present) <= basis.size
+    status = first_failure(
+        (~usable, Status.INVALID_ARGUMENT),
+        (rounded, Status.MOMENTS_ROUNDED),
+        (failed & ((found.value < least) | too_few | found.stuck), Status.UNREALIZABLE),
+        (failed, Status.STEP_LIMIT),
+    )
+    ok = status == Status.OK
+    conditioned = implicit(dual, jnp.where(ok, found.multipliers, 0), ok)
+    weights = jnp.maximum(total * dual.masses(conditioned), jnp.finfo(v.dtype).tiny)
+    multipliers = apply(family.conditioner().T, conditioned)
+    hessian = lax.stop_gradient(jax.hessian(dual.value)(conditioned))
+    return Weights(
+        raw.spoil(status, jnp.where(present, weights, 0)),
+        raw.spoil(status, raw.raw_multipliers(basis, multipliers, mean, scale)),
+        jnp.where(usable, residual, jnp.nan),
+        found.steps,
+        raw.spoil(status, condition_number(hessian)),
+        status,
+    )
