@@ -10,6 +10,7 @@ from rich.table import Table
 from kacjax.studies.base import Report, Result
 
 _MOST_ROWS = 11
+_WIDEST = 400
 
 
 def print_report(report: Report) -> None:
@@ -21,10 +22,14 @@ def print_report(report: Report) -> None:
     headers = dict.fromkeys(header for row in rows for header in row)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for header in headers:
-        table.add_column(header, justify="left" if header == "result" else "right", overflow="fold")
+        table.add_column(header, justify="left" if header == "result" else "right")
     for row in rows:
         table.add_row(*(row.get(header, "") for header in headers))
-    console.print(table)
+    # Never folded: a number split over two lines is worse than a wide table.
+    Console(highlight=False, markup=False, width=_WIDEST).print(table)
+    axes = dict.fromkeys(r.axis.name for r in report.results.values() if r.axis and r.in_table)
+    if axes:
+        console.print(f"In brackets: {' or '.join(axes)}.")
     for note in report.notes:
         console.print(note)
     seconds = report.seconds
@@ -43,7 +48,7 @@ def _rows(name: str, result: Result) -> list[dict[str, str]]:
     points = result.axis.values
     shown = np.linspace(0, len(points) - 1, min(len(points), _MOST_ROWS)).round().astype(int)
     return [
-        {"result": f"{name} at {result.axis.name} {points[n]:g}"}
+        {"result": f"{name}[{points[n]:g}]"}
         | _cells({column: values[n] for column, values in columns.items()})
         for n in shown
     ]

@@ -64,8 +64,7 @@ def maxent(
         v = jax.ShapeDtypeStruct(public(np.ones(basis.dim)).shape, moments.dtype)
         if not callable(log_prior) or jax.eval_shape(log_prior, v).shape != ():
             raise ValueError("log_prior must be a function from one velocity to one number")
-        if not isinstance(log_prior, jax.tree_util.Partial):
-            log_prior = jax.tree_util.Partial(log_prior)
+        log_prior = checks.as_function("log_prior", log_prior)
     frame, framed = _as_frame(basis, moments.dtype, support, center, scale)
     settings = _as_settings(moments, basis, support, False, nodes, tolerance, optimizer, max_steps)
     return _solve(moments, basis, *frame, log_prior, None, valid & framed, settings)

@@ -46,7 +46,7 @@ def draw_result(ax: Axes, result: Result) -> Axes:
 
 def save_report(report: Report, path: Path) -> None:
     """Write a figure of the results that have an axis, or else of the numbers."""
-    results = list(report.results.values())
+    results = [result for result in report.results.values() if result.in_figure]
     results = [result for result in results if result.axis] or results
     shown = results[:_MOST_PANELS]
     across = min(len(shown), 3)

@@ -39,6 +39,7 @@ class Result(NamedTuple):
     extra: dict[str, Any] | None = None
     """Companions of the value's shape, such as a distance's ``floor``."""
     in_table: bool = True
+    in_figure: bool = True
 
     def columns(self) -> dict[str, Any]:
         """The value and whichever companions it has, by name."""
@@ -70,6 +71,7 @@ class Study:
     """A job's parameters, as fields, with its replica function and its named results."""
 
     name: ClassVar[str]
+    has_replicas: ClassVar[bool] = True
 
     def default_replicas(self) -> int:
         """Enough for useful error bars in a few seconds."""
@@ -135,13 +137,15 @@ def run_study(
     seed = checks.as_count("seed", seed, 0, 2**32 - 1)
     with jax.enable_x64(precision == 64):
         study = study.resolved()
-        replicas = study.default_replicas() if replicas is None else replicas
-        replicas = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
-        outcome = study.run(jax.random.key(np.uint32(seed)), replicas, devices)
+        settings = {"seed": seed, "precision": precision}
+        if study.has_replicas:
+            replicas = study.default_replicas() if replicas is None else replicas
+            settings["replicas"] = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
+        outcome = study.run(jax.random.key(np.uint32(seed)), settings.get("replicas", 1), devices)
     return Report(
         study.name,
         outcome.status,
-        study.parameters() | {"replicas": replicas, "seed": seed, "precision": precision},
+        study.parameters() | settings,
         outcome.results,
         outcome.seconds,
         outcome.failed,

@@ -37,6 +37,7 @@ class Closure(Study):
     """
 
     name: ClassVar[str] = "closure"
+    has_replicas: ClassVar[bool] = False
     moments: Annotated[str, _SIGNED] = "0,1,0.5,2.5"
     method: Method = "maxent"
     support: Annotated[str | None, _SIGNED] = None
@@ -45,10 +46,6 @@ class Closure(Study):
 
     def default_precision(self) -> int:
         return 64
-
-    def default_replicas(self) -> int:
-        """The least that is allowed: a closure is solved once."""
-        return 2
 
     def resolved(self) -> "Closure":
         checks.one_of("method", self.method, get_args(Method))
@@ -131,7 +128,9 @@ class Closure(Study):
                 found["sampled"], found.get("stderr"), label="moment of the samples", axis=orders
             )
             along = Axis("sample", np.arange(found["samples"].size))
-            results["samples"] = Result(found["samples"], label="v", axis=along, in_table=False)
+            results["samples"] = Result(
+                found["samples"], label="v", axis=along, in_table=False, in_figure=False
+            )
         return results
 
 
