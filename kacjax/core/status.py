@@ -30,6 +30,7 @@ class Status(enum.IntEnum):
     UNRESOLVED = 13
     MOMENTS_ROUNDED = 14
     TOO_FEW_PARTICLES = 15
+    WEIGHTS_UNSTABLE = 16
 
     @property
     def message(self) -> str:
@@ -73,6 +74,10 @@ _MESSAGES = {
     Status.TOO_FEW_PARTICLES: (
         "so few particles of equal weight could not be brought to the moments; use more particles, "
         "or raise `max_steps`"
+    ),
+    Status.WEIGHTS_UNSTABLE: (
+        "the equilibrium weights spread too far to trust; keep smoothing on, "
+        "or use plain DSMC this far from equilibrium"
     ),
 }
 
