@@ -18,9 +18,8 @@ from kacjax.closure.family import transport_cost
 from kacjax.closure.weights import as_mask
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.loops import once
 from kacjax.core.status import Status, first_failure
-from kacjax.core.variates import exponential, unit_circle
+from kacjax.core.variates import normals
 
 _RELAXATION = 10
 """tau / dt."""
@@ -168,15 +167,6 @@ def finish_step(cloud: Cloud, x: Array) -> Array:
     """The same flow without noise and with tau = dt: Newton's method on the particles."""
     slopes = cloud.derivatives(x)[0]
     return x + _tamed(_field(slopes, cloud.matrix(slopes), cloud.deficit(x)))
-
-
-def normals(seed: random.Seed, turn: ArrayLike, shape: tuple[int, int], dtype: np.dtype) -> Array:
-    """Standard Gaussians, by Box and Muller's method."""
-    size = shape[0] * shape[1]
-    index = jnp.arange((size + 1) // 2, dtype=np.uint32)
-    radial, angular = random.uniforms(seed, 2 * turn, index, 2, dtype)
-    radius, (cos, sin) = jnp.sqrt(2 * exponential(radial)), unit_circle(angular)
-    return jnp.concatenate(once((radius * cos, radius * sin)))[:size].reshape(shape)
 
 
 @jax.jit

@@ -13,6 +13,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
+"""Whether XLA compiles a whole loop nest to native code on the CPU."""
 State = TypeVar("State")
 Draw = Callable[[Array], Sequence[Array | tuple[Array, Array]]]
 """Maps a vector of event numbers to vectors of those events' random inputs.

@@ -31,6 +31,7 @@ class Status(enum.IntEnum):
     MOMENTS_ROUNDED = 14
     TOO_FEW_PARTICLES = 15
     WEIGHTS_UNSTABLE = 16
+    STEP_TOO_LONG = 17
 
     @property
     def message(self) -> str:
@@ -78,6 +79,10 @@ _MESSAGES = {
     Status.WEIGHTS_UNSTABLE: (
         "the equilibrium weights spread too far to trust; keep smoothing on, "
         "or use plain DSMC this far from equilibrium"
+    ),
+    Status.STEP_TOO_LONG: (
+        "one time step held over 100 collision attempts or wall bounces for a particle, "
+        "or a velocity was not finite; shorten `dt`, and check the force"
     ),
 }
 

@@ -6,9 +6,10 @@ from collections.abc import Sequence
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from kacjax.core import random
-from kacjax.core.loops import event_loop, lane_max, read
+from kacjax.core.loops import event_loop, lane_max, once, read
 
 POISSON_MAX = 2.0e9
 """The largest mean whose counts fit in an int32."""
@@ -58,6 +59,15 @@ def exponential(u: Array) -> Array:
     power = (word - np.float32(_ROOT_HALF).view(np.int32)) >> 23
     x = lax.bitcast_convert_type(word - (power << 23), np.float32) - 1
     return power.astype(u.dtype) * -math.log(2) + x * (x * _polynomial(x, _LOG_SERIES) - 1)
+
+
+def normals(seed: random.Seed, turn: ArrayLike, shape: tuple[int, int], dtype: np.dtype) -> Array:
+    """Standard Gaussians, by Box and Muller's method."""
+    size = shape[0] * shape[1]
+    index = jnp.arange((size + 1) // 2, dtype=np.uint32)
+    radial, angular = random.uniforms(seed, 2 * turn, index, 2, dtype)
+    radius, (cos, sin) = jnp.sqrt(2 * exponential(radial)), unit_circle(angular)
+    return jnp.concatenate(once((radius * cos, radius * sin)))[:size].reshape(shape)
 
 
 def poisson(seed: random.Seed, slot: Array | int, mean: Array) -> Array:
