@@ -4,6 +4,9 @@ A model is a pure function of a key that simulates one replica. :func:`replicate
 :func:`estimate` turn any such function into an ensemble.
 """
 
+import importlib
+from typing import TYPE_CHECKING, Any
+
 from kacjax import closure, diffusion, jump, kac, sampling, stats
 from kacjax.core.status import Status
 from kacjax.ensemble import (
@@ -15,6 +18,10 @@ from kacjax.ensemble import (
     use_all_cores,
 )
 from kacjax.io.sbml import read_sbml
+
+if TYPE_CHECKING:
+    from kacjax import plot as plot
+    from kacjax.studies.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -32,5 +39,15 @@ __all__ = [
     "replicate",
     "sampling",
     "stats",
+    "sweep",
     "use_all_cores",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that importing kacjax loads no plotting or file library.
+    if name == "plot":
+        return importlib.import_module("kacjax.plot")
+    if name == "sweep":
+        return importlib.import_module("kacjax.studies.sweep").sweep
+    raise AttributeError(f"module 'kacjax' has no attribute {name!r}")

@@ -1,12 +1,11 @@
 """A report as text."""
 
-import math
-
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kacjax.ensemble.text import rounded
 from kacjax.studies.base import Report, Result
 
 _MOST_ROWS = 11
@@ -16,8 +15,7 @@ _WIDEST = 400
 def print_report(report: Report) -> None:
     """Print the parameters, a table of results, and the notes."""
     console = Console(highlight=False, markup=False)
-    settings = ", ".join(f"{name} {_text(value)}" for name, value in report.parameters.items())
-    console.print(f"kacjax {report.command}: {settings}")
+    console.print(report.title())
     rows = [row for name, result in report.results.items() for row in _rows(name, result)]
     headers = dict.fromkeys(header for row in rows for header in row)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
@@ -27,7 +25,9 @@ def print_report(report: Report) -> None:
         table.add_row(*(row.get(header, "") for header in headers))
     # Never folded: a number split over two lines is worse than a wide table.
     Console(highlight=False, markup=False, width=_WIDEST).print(table)
-    axes = dict.fromkeys(r.axis.name for r in report.results.values() if r.axis and r.in_table)
+    axes = dict.fromkeys(
+        r.axes[0].name for r in report.results.values() if len(r.axes) == 1 and r.in_table
+    )
     if axes:
         console.print(f"In brackets: {' or '.join(axes)}.")
     for note in report.notes:
@@ -41,11 +41,11 @@ def print_report(report: Report) -> None:
 
 def _rows(name: str, result: Result) -> list[dict[str, str]]:
     columns = result.columns()
-    if result.axis is None:
+    if not result.axes:
         return [{"result": name} | _cells(columns)]
-    if not result.in_table:
+    if not result.in_table or len(result.axes) > 1:
         return []
-    points = result.axis.values
+    points = result.axes[0].values
     shown = np.linspace(0, len(points) - 1, min(len(points), _MOST_ROWS)).round().astype(int)
     return [
         {"result": f"{name}[{points[n]:g}]"}
@@ -57,18 +57,3 @@ def _rows(name: str, result: Result) -> list[dict[str, str]]:
 def _cells(columns: dict[str, np.ndarray]) -> dict[str, str]:
     error = float(columns.get("stderr", 0))
     return {name: rounded(float(value), error) for name, value in columns.items()}
-
-
-def rounded(value: float, error: float) -> str:
-    """The value to the second digit of its error, or to five digits if it has none."""
-    if not (0 < error < math.inf and math.isfinite(value)):
-        return f"{value:.5g}"
-    place = math.floor(math.log10(error)) - 1
-    if -9 <= place <= 6:
-        return f"{round(value, -place):.{max(0, -place)}f}"
-    digits = math.floor(math.log10(max(abs(value), error))) - place
-    return f"{value:.{min(digits, 15)}e}"
-
-
-def _text(value: object) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)

@@ -4,7 +4,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,26 +13,20 @@ from jax import Array
 
 from kacjax.core import checks
 from kacjax.core.status import Status
-from kacjax.ensemble import failures
+from kacjax.ensemble import failures, ledger
 from kacjax.ensemble.devices import Devices
 from kacjax.ensemble.plan import MAX_REPLICAS, make_job, make_plan
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import Carry, run_traced, static_layout
-from kacjax.ensemble.runner import Runner
+from kacjax.ensemble.runner import Runner, Seconds
 from kacjax.ensemble.summary import Estimate, by_output, summarise
 from kacjax.ensemble.tally import Tally
+from kacjax.ensemble.totals import to_estimate
 from kacjax.stats.histogram import as_edges
 
 _PILOT = 1024
 _GROWTH = 4
 _CONSTANT_AFTER = 2**20
-
-
-class Seconds(NamedTuple):
-    """Where a run's time went."""
-
-    compile: float
-    run: float
 
 
 def estimate(
@@ -114,6 +108,10 @@ def timed_estimate(
             raise ValueError("stderr cannot be used under jit, grad or vmap; give replicas")
         plan, span = static_layout(plan, most)
         return summary(run_traced(plan, sink, job, span)), Seconds(0, 0)
+
+    if stderr is None and (book := ledger.OPEN.get()):
+        totals, seconds = book.run(plan, sink, job, seen, most)
+        return to_estimate(totals, outputs, edges), seconds
 
     runner = Runner(plan, sink, job, seen)
     compiled = time.perf_counter()

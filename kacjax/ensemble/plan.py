@@ -94,7 +94,7 @@ def make_job(fn: Any, key: Any, args: Any) -> tuple[Job, Survey]:
         raise ValueError("fn must return at least one array")
     arguments = jax.tree.leaves((fn, args))
     job = Job(key, list(traced.consts), arguments, traced.jaxpr, jax.tree.structure(outputs))
-    equations = list(_equations(traced.jaxpr))
+    equations = list(equations_in(traced.jaxpr))
     if any(equation.primitive.name == "shard_map" for equation in equations):
         raise ValueError("fn must run on one device; pass devices=1 to any driver call inside it")
     return job, Survey(
@@ -113,11 +113,12 @@ def _name_bad_argument(key: Array, fn: Partial, args: Any) -> None:
             jax.eval_shape(lambda key: fn(key, *args), key)
 
 
-def _equations(jaxpr: Any) -> Iterator[Any]:
+def equations_in(jaxpr: Any) -> Iterator[Any]:
+    """Every equation, at any depth."""
     for equation in jaxpr.eqns:
         yield equation
         for inner in jaxprs_in_params(equation.params):
-            yield from _equations(inner)
+            yield from equations_in(inner)
 
 
 def size_of(arrays: Any) -> int:

@@ -3,7 +3,7 @@
 import time
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -17,6 +17,13 @@ from kacjax.ensemble.rounds import AXIS, Sink, Span, first_carry, mesh_of, run_r
 _BURST_SECONDS = 0.2
 """Long enough to hide dispatch, short enough for a live progress bar and a prompt Ctrl-C."""
 _LEAST_ROUNDS = 256
+
+
+class Seconds(NamedTuple):
+    """Where a run's time went."""
+
+    compile: float
+    run: float
 
 
 @cache
@@ -33,6 +40,8 @@ class Runner:
 
     def __init__(self, plan: Plan, sink: Sink, job: Job, seen: Survey) -> None:
         self._plan, self._seen = plan, seen
+        self.at_once = len(plan.devices) * (plan.chunk if plan.schedule == "vmap" else 1)
+        """The fewest replicas that keep every device busy."""
         split, shared = (NamedSharding(mesh_of(plan), PartitionSpec(*a)) for a in ([AXIS], []))
         self._job = jax.device_put(job, shared)
         shapes = jax.eval_shape(lambda: first_carry(plan, sink, seen.outputs))

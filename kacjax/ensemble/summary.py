@@ -13,6 +13,7 @@ from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.ensemble.rounds import Carry
 from kacjax.ensemble.tally import Moments
+from kacjax.ensemble.text import lines_of
 from kacjax.stats.histogram import from_counts
 
 
@@ -38,6 +39,16 @@ class Estimate(NamedTuple):
     """How many replicas ended with each :class:`Status`, indexed by it."""
     histogram: Any
     """A :class:`kacjax.stats.Histogram` for each output given ``bins``, else None."""
+
+    def __repr__(self) -> str:
+        # A transformed estimate may hold tracers, shapes or anything else.
+        if not isinstance(self.status, Status):
+            return f"Estimate({', '.join(f'{k}={x!r}' for k, x in self._asdict().items())})"
+        title = f"Estimate from {self.replicas:,} replicas, mean ± standard error"
+        problem = [f"status {self.status.name}, {self.failed:,} failed: {self.status.message}"]
+        return "\n".join(
+            [title, *lines_of(self.mean, self.stderr), *(problem if self.status else [])]
+        )
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The lower and upper confidence limits of the mean.
@@ -70,7 +81,7 @@ def by_output(name: str, setting: Any, outputs: Any, convert: Callable[[Any], An
     return [chosen.get(output) for output in names]
 
 
-def _pooled(devices: Moments, xp: Any) -> tuple[Any, Any, Any, Any]:
+def pooled(devices: Moments, xp: Any) -> tuple[Any, Any, Any, Any]:
     """The count, the mean, and the variance in units of the last value squared."""
     samples, (high, low), squares, scales = devices
     samples = samples[:, None]
@@ -97,7 +108,7 @@ def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
     carry = carry if traced else jax.device_get(carry)
     xp: Any = jnp if traced else np
     real, whole = (checks.float_dtype(), np.uint32) if traced else (np.float64, np.int64)
-    n, mean, spread, scale = _pooled(jax.tree.map(lambda x: x.astype(real), carry.sink[0]), xp)
+    n, mean, spread, scale = pooled(jax.tree.map(lambda x: x.astype(real), carry.sink[0]), xp)
     leaves, structure = jax.tree.flatten(outputs)
     ends = np.cumsum([math.prod(leaf.shape) for leaf in leaves])[:-1]
 

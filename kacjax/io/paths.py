@@ -25,6 +25,11 @@ def atomically(path: Path) -> Iterator[Path]:
     scratch = path.with_name(f".{path.stem}.{os.getpid()}{path.suffix}")
     try:
         yield scratch
+        with scratch.open("rb+") as file:
+            # On the disk before it has the name, or a power cut could leave an empty file.
+            os.fsync(file.fileno())
         scratch.replace(path)
+    except OSError as error:
+        raise OSError(f"{path} could not be written: {error.strerror or error}") from error
     finally:
         scratch.unlink(missing_ok=True)

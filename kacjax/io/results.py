@@ -3,74 +3,91 @@
 import json
 import math
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from kacjax.core.status import Status
+from kacjax.io.dataset import to_dataset
 from kacjax.io.paths import atomically
-from kacjax.studies.base import Report
+from kacjax.studies.base import Report, Result
+
+if TYPE_CHECKING:
+    import xarray
 
 FORMAT_VERSION = 1
 
 
 def to_json(report: Report) -> str:
-    """One object of strict JSON, in which NaN is null and infinity is "inf"."""
-    results = {}
-    for name, result in report.results.items():
-        along = {result.axis.name: result.axis.values} if result.axis else {}
-        results[name] = result.columns() | along
-    whole = _header(report) | {"seconds": report.seconds._asdict(), "results": results}
-    return json.dumps(_plain(whole), allow_nan=False)
+    """The report as one JSON object."""
+    whole = {"seconds": report.seconds._asdict(), "results": as_lists(report.results)}
+    return strict_json(_header_of(report) | whole)
+
+
+def strict_json(value: Any) -> str:
+    """JSON in which NaN is null and infinity is "inf"."""
+    return json.dumps(plain(value), allow_nan=False)
+
+
+def as_lists(results: dict[str, Result]) -> dict[str, Any]:
+    """Each result's columns and axes, by name."""
+    return {
+        name: result.columns() | {axis.name: axis.values for axis in result.axes}
+        for name, result in results.items()
+    }
 
 
 def write_netcdf(report: Report, path: Path) -> None:
     """Write a file that ``xarray.open_dataset`` reads."""
-    import xarray
+    dataset = to_dataset((), [report.results])
+    write_dataset(dataset.assign_attrs(as_attributes(_header_of(report))), path)
 
-    variables, coordinates = {}, {}
-    for name, result in report.results.items():
-        dims = (result.axis.name,) if result.axis else ()
-        if result.axis:
-            coordinates[result.axis.name] = (dims, result.axis.values, _units(result.axis.unit))
-        for column, values in result.columns().items():
-            label = result.label if column == "value" else f"{column} of {name}"
-            attributes = {"long_name": label} | _units(result.unit)
-            variables[name if column == "value" and name not in dims else f"{name}:{column}"] = (
-                dims,
-                values,
-                attributes,
-            )
-    header = {
-        name: value if isinstance(value, str | int) else json.dumps(_plain(value))
-        for name, value in _header(report).items()
-    }
+
+def write_dataset(dataset: "xarray.Dataset", path: Path) -> None:
+    """Write NetCDF, whole or not at all."""
+    # Made in memory, since HDF5 does not fail cleanly on a full disk.
+    content = dataset.to_netcdf(engine="h5netcdf")
     with atomically(path) as scratch:
-        xarray.Dataset(variables, coordinates, header).to_netcdf(scratch, engine="h5netcdf")
+        scratch.write_bytes(content)
 
 
-def _header(report: Report) -> dict[str, Any]:
+def header(
+    command: str,
+    status: Status,
+    failed: int,
+    notes: list[str],
+    parameters: dict[str, Any],
+    versions: dict[str, str],
+) -> dict[str, Any]:
+    """What every result file says of its run."""
     return {
         "format_version": FORMAT_VERSION,
-        "command": report.command,
-        "status": report.status.name.lower(),
-        "failed": report.failed,
-        "notes": report.notes,
-        "parameters": report.parameters,
-        "versions": report.versions,
+        "command": command,
+        "status": status.name.lower(),
+        "failed": failed,
+        "notes": notes,
+        "parameters": parameters,
+        "versions": versions,
     }
 
 
-def _units(unit: str) -> dict[str, str]:
-    return {"units": unit or "1"}
+def _header_of(r: Report) -> dict[str, Any]:
+    return header(r.command, r.status, r.failed, r.notes, r.parameters, r.versions)
 
 
-def _plain(value: Any) -> Any:
-    if isinstance(value, np.ndarray | np.generic):
-        return _plain(value.tolist())
+def as_attributes(values: dict[str, Any]) -> dict[str, Any]:
+    """NetCDF attributes: words and whole numbers as they are, and the rest as JSON text."""
+    return {k: x if isinstance(x, str | int) else strict_json(x) for k, x in values.items()}
+
+
+def plain(value: Any) -> Any:
+    """The value in the types that strict JSON has."""
+    if hasattr(value, "__array__"):
+        return plain(np.asarray(value).tolist())
     if isinstance(value, dict):
-        return {name: _plain(item) for name, item in value.items()}
+        return {name: plain(item) for name, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [plain(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
     return str(value) if isinstance(value, Path) else value

@@ -1,1 +1,5 @@
-"""Figures of results. Internal to kacjax, and the only package that loads matplotlib."""
+"""Figures of results. Each function draws on matplotlib axes, and returns them."""
+
+from kacjax.plot.curves import band, sweep
+
+__all__ = ["band", "sweep"]

@@ -14,8 +14,9 @@ import kacjax
 from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.ensemble import failures
-from kacjax.ensemble.estimate import Seconds, timed_estimate
+from kacjax.ensemble.estimate import timed_estimate
 from kacjax.ensemble.plan import MAX_REPLICAS
+from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
 
 
@@ -28,18 +29,23 @@ class Axis(NamedTuple):
 
 
 class Result(NamedTuple):
-    """One named result: a number, or a vector along ``axis``."""
+    """One named result: a number, a vector along ``axis``, or a matrix along two axes."""
 
     value: Any
     stderr: Any = None
     exact: Any = None
     label: str = ""
     unit: str = ""
-    axis: Axis | None = None
+    axis: Axis | tuple[Axis, ...] | None = None
     extra: dict[str, Any] | None = None
     """Companions of the value's shape, such as a distance's ``floor``."""
     in_table: bool = True
     in_figure: bool = True
+
+    @property
+    def axes(self) -> tuple[Axis, ...]:
+        """An axis for each dimension of the value."""
+        return (self.axis,) if isinstance(self.axis, Axis) else self.axis or ()
 
     def columns(self) -> dict[str, Any]:
         """The value and whichever companions it has, by name."""
@@ -64,6 +70,8 @@ class Outcome(NamedTuple):
     status: Status = Status.OK
     failed: int = 0
     notes: tuple[str, ...] = ()
+    replicas: int | None = None
+    """How many were averaged, if not all that were asked for and did not fail."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -109,7 +117,8 @@ class Study:
         jax.eval_shape(lambda key: fn(key, *args), key)
         estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
         notes = (failures.describe(estimate.statuses),) if estimate.failed else ()
-        return Outcome(self.results(estimate), seconds, estimate.status, estimate.failed, notes)
+        results = self.results(estimate)
+        return Outcome(results, seconds, estimate.status, estimate.failed, notes, estimate.replicas)
 
 
 class Report(NamedTuple):
@@ -123,6 +132,18 @@ class Report(NamedTuple):
     failed: int
     notes: list[str]
     versions: dict[str, str]
+
+    def title(self) -> str:
+        """The command and its parameters, in a line."""
+        return f"kacjax {self.command}: {settings_text(self.parameters)}"
+
+
+def settings_text(settings: dict[str, Any]) -> str:
+    """Names and values, in a line."""
+    return ", ".join(
+        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
+        for name, value in settings.items()
+    )
 
 
 def run_study(

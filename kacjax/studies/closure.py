@@ -14,7 +14,7 @@ from kacjax import closure
 from kacjax.closure.moments import as_moments
 from kacjax.core import checks
 from kacjax.core.status import Status
-from kacjax.ensemble.estimate import Seconds
+from kacjax.ensemble.runner import Seconds
 from kacjax.studies.base import Axis, Outcome, Result, Study
 
 Method = Literal["maxent", "wasserstein"]

@@ -15,7 +15,8 @@ from kacjax.diffusion.estimators import Estimator, Roulette, as_roulette
 from kacjax.diffusion.gap import as_gap, is_resolved
 from kacjax.diffusion.walk import MAX_FLIGHTS
 from kacjax.ensemble import failures
-from kacjax.ensemble.estimate import Seconds, timed_estimate
+from kacjax.ensemble.estimate import timed_estimate
+from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies.base import Axis, Outcome, Result, Study, averaged
 

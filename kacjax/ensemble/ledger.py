@@ -1,0 +1,166 @@
+"""The totals of a sweep so far, from which it can go on with any devices and hosts.
+
+While a ledger is open at a point, every estimate goes through it. So a study with steps of its own,
+such as a pilot run, resumes and spreads over hosts like any other: it is simply run again, and
+replicas that the ledger already holds are not repeated.
+"""
+
+import dataclasses
+import hashlib
+import math
+import re
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import lru_cache
+from typing import Any
+
+import jax
+import numpy as np
+
+from kacjax.ensemble import hosts
+from kacjax.ensemble.plan import Job, Plan, Survey, equations_in
+from kacjax.ensemble.runner import Runner, Seconds
+from kacjax.ensemble.tally import Tally
+from kacjax.ensemble.totals import Totals, from_carry, merge, pack, unpack
+
+MAX_VALUES = 50_000_000
+"""The most points times numbers at a point."""
+OPEN: ContextVar["Ledger | None"] = ContextVar("ledger", default=None)
+_STAGE_SECONDS = 2.0
+"""How long hosts work between exchanges."""
+
+
+def require_size(points: int, values: int) -> None:
+    """Refuse a sweep whose results would be too large."""
+    if points * values > MAX_VALUES:
+        raise ValueError(
+            f"{points:,} points of {values:,} numbers each exceed the limit of {MAX_VALUES:,} "
+            "numbers in a sweep; split it, or return less"
+        )
+
+
+@dataclasses.dataclass
+class Ledger:
+    """Totals by name: ``"3.0"`` is the first estimate made at point 3."""
+
+    points: int
+    entries: dict[str, Totals]
+    store: Callable[[dict[str, Totals]], None] | None
+    every: float
+    """Seconds between calls of ``store``."""
+    show: Callable[[float], None]
+    """Takes how many points are done."""
+    compare_code: bool
+    """Whether a job is known by its traced code too, for want of a name and parameters."""
+    _point: int = 0
+    _calls: int = 0
+    _changed: bool = False
+    _saved: float = dataclasses.field(default_factory=time.monotonic)
+
+    @contextmanager
+    def at(self, point: int) -> Iterator[None]:
+        """Take over the estimates of one point."""
+        self._point, self._calls = point, 0
+        before = OPEN.set(self)
+        try:
+            yield
+        finally:
+            OPEN.reset(before)
+        self.show(point + 1)
+
+    def save(self) -> None:
+        """Store what is new."""
+        if self.store and self._changed:
+            self._changed = False
+            self.store(self.entries)
+        self._saved = time.monotonic()
+
+    def run(
+        self, plan: Plan, sink: Tally, job: Job, seen: Survey, replicas: int
+    ) -> tuple[Totals, Seconds]:
+        """The totals of this many replicas, running those that are missing."""
+        require_size(self.points, sum(math.prod(x.shape) for x in jax.tree.leaves(seen.outputs)))
+        name, self._calls = f"{self._point}.{self._calls}", self._calls + 1
+        kept = self.store is not None or jax.process_count() > 1
+        digest = _digest(job, seen, self.compare_code and kept)
+        earlier = [self.entries[name]] if name in self.entries else []
+        first, spent = (earlier[0].done, earlier[0].seconds) if earlier else (0, 0.0)
+        if earlier and earlier[0].job != digest:
+            raise ValueError(
+                "the checkpoint is of another study: the function, a value that it reads or the "
+                "version of JAX differs; name another checkpoint"
+            )
+        if first > replicas:
+            raise ValueError(
+                f"replicas must be at least the {first:,} that the checkpoint already holds"
+            )
+        if first == replicas:
+            return earlier[0], Seconds(0, spent)
+
+        began = time.perf_counter()
+        runner = Runner(plan, sink, job, seen)
+        compiled = time.perf_counter()
+        alone = jax.process_count() == 1
+        for done in _stages(runner, first, replicas):
+            self.show(self._point + done / replicas)
+            due = self.store is not None and time.monotonic() - self._saved >= self.every
+            if due or done == replicas or not alone:
+                own = from_carry(digest, 0, runner.carry)
+                parts = [own] if alone else _of_all_hosts(own)
+                seconds = spent + time.perf_counter() - compiled
+                self.entries[name], self._changed = merge(earlier + parts, seconds), True
+            if due:
+                self.save()
+        return self.entries[name], Seconds(compiled - began, self.entries[name].seconds)
+
+
+def _stages(runner: Runner, first: int, stop: int) -> Iterator[int]:
+    """Run replicas with the other hosts, yielding each number below which all are done."""
+    if jax.process_count() == 1:
+        yield from (done for _, done in runner.run(first, stop))
+        return
+    size = least = sum(map(int, hosts.gather(b"%d" % runner.at_once)))
+    while first < stop:
+        began, end = time.perf_counter(), min(first + size, stop)
+        for _ in runner.run(*hosts.share(first, end)):
+            pass
+        took = max(map(float, hosts.gather(b"%r" % (time.perf_counter() - began))))
+        first, size = end, least * max(1, int(size // least * min(8, _STAGE_SECONDS / took)))
+        yield first
+
+
+def _of_all_hosts(own: Totals) -> list[Totals]:
+    parts = [unpack(data)["own"] for data in hosts.gather(pack({}, {"own": own}))]
+    if any(part.job != own.job for part in parts):
+        raise ValueError("the hosts are not running the same function with the same values")
+    return parts
+
+
+def _digest(job: Job, seen: Survey, with_code: bool) -> str:
+    shapes = [leaf.shape for leaf in jax.tree.leaves(seen.outputs)]
+    digest = hashlib.sha256(repr(shapes).encode() + _as_bytes(job.key))
+    if with_code:
+        digest.update(_code_digest(job.program) + str(job.structure).encode())
+        for value in (*job.constants, *job.arguments):
+            digest.update(_as_bytes(value))
+    return digest.hexdigest()[:16]
+
+
+@lru_cache(maxsize=16)
+def _code_digest(program: Any) -> bytes:
+    """Of a jaxpr's text, less memory addresses, and of the arrays that the text leaves out."""
+    digest = hashlib.sha256(re.sub(r" at 0x\w+", "", str(program)).encode())
+    for equation in equations_in(program):
+        inner = jax.tree.leaves(list(equation.params.values()))
+        values = [value for x in inner for value in getattr(x, "consts", ())]
+        for value in values + [x.val for x in equation.invars if hasattr(x, "val")]:
+            digest.update(_as_bytes(value))
+    return digest.digest()
+
+
+def _as_bytes(value: Any) -> bytes:
+    if isinstance(value, jax.Array) and jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return np.asarray(value).tobytes()

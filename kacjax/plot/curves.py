@@ -1,0 +1,144 @@
+"""Means with their 95% limits."""
+
+import itertools
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+if TYPE_CHECKING:
+    import xarray
+
+_Z95 = 1.96
+_FEW_POINTS = 12
+_MOST_CURVES = 10
+
+
+def band(
+    x: Any,
+    mean: Any,
+    stderr: Any,
+    *,
+    ax: Axes | None = None,
+    label: str | None = None,
+    xlabel: str | None = None,
+    ylabel: str | None = None,
+) -> Axes:
+    """Draw ``mean`` against ``x``, in a band of 1.96 standard errors: its 95% limits.
+
+    Args:
+        x: Numbers, or names. Names and a lone point get error bars.
+        ax: Where to draw; by default on a new pyplot figure.
+        label: The curve's entry in the legend.
+    """
+    x, mean, stderr = np.asarray(x), np.asarray(mean, float), np.asarray(stderr, float)
+    if x.ndim != 1 or mean.shape != x.shape or stderr.shape not in (x.shape, ()):
+        raise ValueError(
+            "x, mean and stderr must be vectors of one length, got shapes "
+            f"{x.shape}, {mean.shape} and {stderr.shape}"
+        )
+    ax = ax or _new_axes()
+    _curve(ax, x, mean, stderr, label=label)
+    if xlabel is not None:
+        ax.set_xlabel(xlabel)
+    if ylabel is not None:
+        ax.set_ylabel(ylabel)
+    if label is not None:
+        ax.legend(fontsize="small")
+    return ax
+
+
+def sweep(
+    dataset: "xarray.Dataset", name: str, *, ax: Axes | None = None, x: str | None = None
+) -> Axes:
+    """Draw one result of a sweep or a result file, with its 95% limits and any exact values.
+
+    Each combination of the other dimensions gets a curve. Of more than ten, ten evenly spaced ones
+    are drawn; choose your own with ``dataset.sel``.
+
+    Args:
+        ax: Where to draw; by default on a new pyplot figure.
+        x: The dimension to draw along; by default the longest.
+    """
+    variable = f"{name}:value" if f"{name}:value" in dataset else name
+    if variable not in dataset.data_vars:
+        names = dict.fromkeys(str(known).partition(":")[0] for known in dataset.data_vars)
+        raise ValueError(f"name must be one of {', '.join(names)}; got {name!r}")
+    sizes = {str(dim): size for dim, size in dataset[variable].sizes.items()}
+    if x is None:
+        x = max(reversed(sizes), key=sizes.__getitem__, default=None)
+    elif x not in sizes:
+        raise ValueError(f"x must be a dimension of {name} ({', '.join(sizes)}), got {x!r}")
+    others = [dim for dim in sizes if dim != x]
+    curves = list(itertools.product(*(range(sizes[dim]) for dim in others)))
+    shown = np.linspace(0, len(curves) - 1, min(len(curves), _MOST_CURVES)).round().astype(int)
+    # An axis whose values differ between points is a coordinate beside its index.
+    along = x and (x.removesuffix(":index") if x.removesuffix(":index") in dataset.coords else x)
+
+    ax = ax or _new_axes()
+    for n in shown:
+        one = dataset.isel(dict(zip(others, curves[n], strict=True)))
+        at = _positions(one[along].values) if along else np.array([""])
+        errors = one.get(f"{name}:stderr")
+        label = ", ".join(_setting(one, dim) for dim in others if dim in one.coords)
+        style = {"label": label or ("computed" if errors is None else "estimate, 95% limits")}
+        if len(curves) > _MOST_CURVES // 2:
+            style["color"] = colormaps["viridis"](0.9 * n / (len(curves) - 1))
+        _curve(ax, at, np.ravel(one[variable]), 0 if errors is None else np.ravel(errors), **style)
+        if (exact := one.get(f"{name}:exact")) is not None:
+            _exact(ax, at, np.ravel(exact), "exact" if n == shown[-1] else None)
+    ax.set_xlabel(_with_unit(along, dataset[along]) if along else "")
+    ax.set_ylabel(_with_unit(dataset[variable].attrs.get("long_name", name), dataset[variable]))
+    title = f"{len(shown)} of {len(curves)} curves" if len(shown) < len(curves) else None
+    ax.legend(fontsize="small" if len(shown) < 5 else "x-small", title=title)
+    return ax
+
+
+def _new_axes() -> Axes:
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def _positions(values: np.ndarray) -> np.ndarray:
+    """The values, as names if they have no place on a line of numbers."""
+    if values.dtype.kind in "iuf" and not np.isinf(values).any():
+        return values
+    return np.array([_text(value) for value in values.tolist()])
+
+
+def _is_line(x: np.ndarray) -> bool:
+    return x.dtype.kind in "iuf" and x.size > 1
+
+
+def _curve(ax: Axes, x: np.ndarray, mean: np.ndarray, stderr: Any, **style: Any) -> None:
+    margin = _Z95 * np.broadcast_to(stderr, mean.shape)
+    if not _is_line(x):
+        ax.errorbar(x, mean, margin, fmt="o", capsize=3, **style)
+        return
+    x, mean, margin = (values[np.argsort(x)] for values in (x, mean, margin))
+    marker = "o" if x.size <= _FEW_POINTS else ""
+    (line,) = ax.plot(x, mean, marker=marker, markersize=4, **style)
+    ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.3, linewidth=0)
+
+
+def _exact(ax: Axes, x: np.ndarray, values: np.ndarray, label: str | None) -> None:
+    if _is_line(x) and x.size > _FEW_POINTS:
+        ax.plot(np.sort(x), values[np.argsort(x)], "k--", linewidth=0.9, label=label)
+    else:
+        ax.plot(x, values, "k_", markersize=16, label=label)
+
+
+def _setting(one: "xarray.Dataset", dim: str) -> str:
+    unit = one[dim].attrs.get("units", "1")
+    return f"{dim} = {_text(one[dim].values.item())}{'' if unit == '1' else f' {unit}'}"
+
+
+def _text(value: Any) -> str:
+    return f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _with_unit(label: str, variable: "xarray.DataArray") -> str:
+    unit = variable.attrs.get("units", "1")
+    return label if unit == "1" else f"{label} [{unit}]"

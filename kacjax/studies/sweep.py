@@ -1,0 +1,162 @@
+"""Any replica function over named parameter axes."""
+
+import dataclasses
+import os
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from kacjax.core import captures, checks
+from kacjax.core.status import Status
+from kacjax.ensemble import failures
+from kacjax.ensemble.devices import Devices
+from kacjax.ensemble.estimate import timed_estimate
+from kacjax.ensemble.plan import MAX_REPLICAS
+from kacjax.ensemble.summary import Estimate
+from kacjax.ensemble.text import named_outputs
+from kacjax.io.results import header
+from kacjax.studies.base import Axis, Outcome, Result, versions
+from kacjax.studies.grid import (
+    CHECKPOINT_SECONDS,
+    MAX_POINTS,
+    Checkpoint,
+    Grid,
+    as_dataset,
+    check_axes,
+    run_grid,
+    worst_status,
+)
+
+if TYPE_CHECKING:
+    import xarray
+
+
+def sweep(
+    fn: Callable[..., Any],
+    key: Array,
+    replicas: int,
+    over: Mapping[str, Any],
+    *,
+    static: str | Iterable[str] = (),
+    common_random_numbers: bool = False,
+    checkpoint: str | os.PathLike[str] | None = None,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
+    units: Mapping[str, str] | None = None,
+    schedule: str = "auto",
+    chunk: int | None = None,
+    devices: Devices = None,
+    progress: bool | None = None,
+    on_failure: str = "warn",
+) -> "xarray.Dataset":
+    """:func:`estimate` at every combination of some parameters' values.
+
+    An output ``x`` gives the variables ``x`` and ``x:stderr``; a lone array is named ``value``.
+    ``replicas``, ``failed`` and ``status`` describe each point. Under ``jax.distributed`` the hosts
+    share the replicas, and each gets the whole result. Arguments not listed here are those of
+    :func:`estimate`.
+
+    Args:
+        fn: Called as ``fn(key, **parameters)``, with one value from each axis.
+        replicas: How many at each point.
+        over: The values of each axis, by name: numbers, strings or booleans.
+        static: The axes whose numbers set an array's shape. ``fn`` gets them, and all strings and
+            booleans, as Python values, and compiles once for each combination. Other numbers are
+            traced.
+        common_random_numbers: Give every point the same keys. Differences between points are then
+            more precise than their error bars suggest. By default points are independent.
+        checkpoint: A file to save progress in. If it exists the sweep goes on from it, also to
+            more replicas; that of another sweep is refused.
+        checkpoint_every: Seconds between saves.
+        units: The units of axes and outputs, by name.
+
+    >>> import jax, kacjax as kj
+    >>> def one(key, width):
+    ...     return {"x": width * jax.random.uniform(key)}
+    >>> found = kj.sweep(one, jax.random.key(0), 10_000, over={"width": [1.0, 2.0]})
+    >>> found["x"].values.round(1), found["x:stderr"].dims
+    (array([0.5, 1. ]), ('width',))
+    """
+    key, function = checks.as_key(key), checks.as_function("fn", fn)
+    if checks.is_traced(key, function, jax.lax.full((), 0)):
+        raise ValueError("sweep cannot be used under jit, grad or vmap; use estimate")
+    replicas = checks.as_count("replicas", replicas, 1, MAX_REPLICAS)
+    checks.one_of("on_failure", on_failure, failures.POLICIES)
+    units, over = units or {}, _as_axes(over)
+    fixed = {static} if isinstance(static, str) else set(static)
+    if not fixed <= set(over):
+        raise ValueError(f"static must name axes ({', '.join(over)}), got {sorted(fixed)}")
+    fixed |= {name for name, values in over.items() if isinstance(values[0], str | bool)}
+    axes = tuple(Axis(name, values, units.get(name, "")) for name, values in over.items())
+    grid = Grid(axes, bool(common_random_numbers))
+    points, statuses = grid.points(), np.zeros(len(Status), np.int64)
+
+    def run(n: int) -> Outcome:
+        known = _Static(tuple((k, x, type(x)) for k, x in points[n].items() if k in fixed))
+        args = (function, known, {k: x for k, x in points[n].items() if k not in fixed})
+        try:
+            estimate, seconds = timed_estimate(
+                _replica, grid.key(key, n), replicas, args, None, None, schedule, chunk, devices
+            )
+        except (TypeError, ValueError) as error:
+            error.add_note(f"At {points[n]}. An axis that sets a shape must be named in static.")
+            raise
+        finally:
+            captures.remember(function.func)
+        statuses[:] += estimate.statuses
+        results = _results(estimate, units)
+        return Outcome(results, seconds, estimate.status, estimate.failed, (), estimate.replicas)
+
+    study = grid.parameters() | {
+        "key": np.asarray(jax.random.key_data(key)),
+        "precision": 8 * checks.float_dtype().itemsize,
+    }
+    saved = None if checkpoint is None else Checkpoint(Path(checkpoint), checkpoint_every)
+    outcomes = run_grid(run, len(points), replicas, study, saved, progress, compare_code=True)
+    failures.report(statuses, on_failure, "They are left out, which can bias their points.")
+    status, failed = worst_status(outcomes), int(statuses[1:].sum())
+    parameters = study | {"replicas": replicas}
+    return as_dataset(grid, outcomes, **header("sweep", status, failed, [], parameters, versions()))
+
+
+@jax.tree_util.register_static
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """Names, values and types that are part of the compiled code."""
+
+    items: tuple[tuple[str, Any, type], ...]
+
+
+def _replica(key: Array, fn: Partial, known: _Static, traced: dict[str, Any]) -> Any:
+    return fn(key, **{name: value for name, value, _ in known.items}, **traced)
+
+
+def _as_axes(over: Any) -> dict[str, list[Any]]:
+    if not isinstance(over, Mapping) or not all(isinstance(name, str) for name in over):
+        raise ValueError(f'over must map names to values, such as {{"t": [1, 2]}}; got {over!r}')
+    axes = {}
+    for name, values in over.items():
+        listed = isinstance(values, Sequence) and not isinstance(values, str)
+        if not (listed or getattr(values, "ndim", 0) == 1):
+            raise ValueError(f"{name} must be a list of values, got {values!r}")
+        if len(values) > MAX_POINTS:
+            raise ValueError(f"{name} has {len(values):,} points, and the limit is {MAX_POINTS:,}")
+        words = [isinstance(value, str) for value in values] if listed else []
+        array = np.asarray(values)
+        if array.ndim != 1 or array.dtype.kind not in "biufU" or any(words) != all(words or [0]):
+            raise ValueError(f"{name} must be all numbers, all strings or all booleans")
+        axes[name] = array.tolist()
+    check_axes(axes)
+    return axes
+
+
+def _results(estimate: Estimate, units: Mapping[str, str]) -> dict[str, Result]:
+    results, errors = {}, named_outputs(estimate.stderr)
+    for name, mean in named_outputs(estimate.mean).items():
+        along = tuple(Axis(f"{name}_{n}", np.arange(size)) for n, size in enumerate(np.shape(mean)))
+        results[name] = Result(mean, errors[name], unit=units.get(name, ""), axis=along or None)
+    return results
