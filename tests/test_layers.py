@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "kacjax"
 LAYERS = [
     {"core"},
     {"sampling", "closure", "stats"},
-    MODELS := {"kac", "jump", "diffusion"},
+    MODELS := {"kac", "jump", "diffusion", "dsmc"},
     {"ensemble"},
     {"cli", "plot", "io", "studies"},
 ]

@@ -1,0 +1,89 @@
+"""Cells, time steps and warm-up that are good to 1%, and what is wrong with coarser ones.
+
+Cells of width dx and steps dt raise the viscosity of hard spheres by 0.11 (dx / path)^2 and
+0.07 (c0 dt / path)^2 (Alexander, Garcia and Alder, 1998; Garcia and Wagner, 2000).
+"""
+
+import math
+from typing import Any
+
+from kacjax.core import checks
+from kacjax.dsmc.flow import Flow, numpy_for
+
+_CELLS_A_PATH, _STEPS_A_PATH = 5, 6
+_LEAST_CELLS = 20
+_COARSE = 0.4
+_DECAY_TIMES, _LONGEST_WARM_UP = 7, 100
+
+
+def hottest(flow: Flow) -> Any:
+    """A bound on the temperature, with the heating by any difference in velocity."""
+    start, walls, xp = flow.start, flow.walls, numpy_for(flow)
+    assert start is not None
+    temperature, spread = start.temperature.max(), xp.ptp(start.velocity, axis=0).max()
+    if walls is not None:
+        own: Any = walls
+        temperature = xp.maximum(temperature, own.temperature.max())
+        sliding = xp.concatenate([own.velocity, start.velocity[:, 1:]])
+        spread = xp.maximum(spread, xp.ptp(sliding, axis=0).max())
+    return (
+        xp.maximum(temperature, flow.temperature) + (spread / flow.gas.thermal_speed(1.0)) ** 2 / 6
+    )
+
+
+def shortest_path(flow: Flow) -> Any:
+    """The mean free path where the gas starts densest."""
+    assert flow.start is not None
+    return flow.gas.mean_free_path(flow.start.density.max(), flow.temperature)
+
+
+def default_cells(flow: Flow) -> int:
+    """Five to a mean free path, and a whole number to each cell of the start."""
+    paths = flow.length / shortest_path(flow)
+    if checks.is_traced(paths):
+        raise ValueError("cells sets an array's shape, so give it when the flow is traced")
+    assert flow.start is not None
+    pieces = len(flow.start.density)
+    return pieces * math.ceil(max(_CELLS_A_PATH * float(paths), _LEAST_CELLS) / pieces - 1e-9)
+
+
+def default_dt(flow: Flow) -> Any:
+    """The time in which a thermal molecule flies 1/6 of a mean free path, or 1/20 of the gap."""
+    xp = numpy_for(flow)
+    flight = xp.minimum(shortest_path(flow) / _STEPS_A_PATH, flow.length / _LEAST_CELLS)
+    return flight / flow.gas.thermal_speed(hottest(flow))
+
+
+def default_warm_up(flow: Flow, dt: Any) -> Any:
+    """The steps in seven decay times of the slowest diffusive mode, with slip at the walls."""
+    xp = numpy_for(flow, dt)
+    knudsen = xp.minimum(shortest_path(flow) / flow.length, _LONGEST_WARM_UP)
+    slip = 2 * knudsen
+    if flow.walls is not None:
+        own: Any = flow.walls
+        accommodation = xp.maximum(own.accommodation.max(), 0.01)
+        slip *= (2 - accommodation) / accommodation
+    decay = (1 + slip) ** 2 / (5.5 * knudsen)
+    decay = xp.minimum(decay, _LONGEST_WARM_UP / _DECAY_TIMES * slip / knudsen + 1 / knudsen)
+    crossing = flow.length / flow.gas.thermal_speed(flow.temperature)
+    return xp.ceil(_DECAY_TIMES * decay * crossing / dt)
+
+
+def too_coarse(flow: Flow, cells: int, dt: Any) -> list[str]:
+    """A sentence for a cell or a step that costs over 1%. Traced ones cannot be judged."""
+    if checks.is_traced(flow._replace(force=None), dt):
+        return []
+    assert flow.start is not None
+    uniform = flow.walls is None and flow.force is None and len(flow.start.density) == 1
+    path = shortest_path(flow)
+    width = 0 if uniform else flow.length / cells / path
+    flight = flow.gas.thermal_speed(hottest(flow)) * dt / path
+    found = {
+        f"A cell is {width:.2g} mean free paths wide": (width, f"{default_cells(flow)} cells"),
+        f"A step is {flight:.2g} mean free times long": (flight, f"dt = {default_dt(flow):.3g}"),
+    }
+    return [
+        f"{what}, which overstates viscosity and conductivity; the default is {remedy}."
+        for what, (size, remedy) in found.items()
+        if size > _COARSE
+    ]

@@ -1,0 +1,197 @@
+"""The standard flows of DSMC, in units of the gap, c0, n0, T0 and p0."""
+
+import dataclasses
+import math
+import warnings
+from functools import cache, partial
+from typing import Any, ClassVar, Literal, get_args
+
+import numpy as np
+from jax import Array
+
+from kacjax import dsmc
+from kacjax.core import checks
+from kacjax.dsmc import resolution
+from kacjax.dsmc.flow import as_flow
+from kacjax.dsmc.runs import MAX_SNAPSHOTS, STEADY_SPAN
+from kacjax.dsmc.state import MAX_CELLS, MAX_PARTICLES, PER_CELL
+from kacjax.dsmc.stepping import MAX_STEPS
+from kacjax.ensemble.summary import Estimate
+from kacjax.studies import flow_results
+from kacjax.studies.base import Outcome, Result, Study, Work
+
+Case = Literal["couette", "fourier", "poiseuille", "forced", "shock-tube", "relaxation"]
+_WALLS = {"wall_speed": 0.0, "wall_temperature_difference": 0.0, "accommodation": 1.0}
+_DRIVES: dict[str, dict[str, float]] = {
+    "couette": _WALLS | {"wall_speed": 0.2},
+    "fourier": _WALLS | {"wall_temperature_difference": 0.2},
+    "poiseuille": _WALLS | {"acceleration": 0.05},
+    "forced": {"acceleration": 0.5},
+    "shock-tube": {"density_difference": 0.5},
+    "relaxation": {"anisotropy": 0.5},
+}
+"""The parameters of each case, with their defaults."""
+_IN_TIME = {"forced": (2.0, 4), "shock-tube": (0.3, 3), "relaxation": (4.0, 8)}
+"""The default duration and snapshots of the cases that have no steady state."""
+_UNIFORM_PARTICLES = 10_000
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Flow(Study):
+    """Simulate a rarefied flow by DSMC, in units of the gap L, c0 = sqrt(2 R T0) and p0.
+
+    Args:
+        case: The flow. The first three are averaged in their steady state.
+        knudsen: The mean free path 1 / (sqrt(2) pi d^2 n), over the gap.
+        wall_speed: The walls slide at minus and plus this. For couette the default is 0.2.
+        wall_temperature_difference: Between the walls. For fourier the default is 0.2.
+        accommodation: The fraction of molecules that the walls emit diffusely; by default 1.
+        acceleration: Along y, for poiseuille (0.05) and forced (0.5).
+        density_difference: Between the halves of shock-tube (0.5).
+        anisotropy: P_xx - p0 at the start of relaxation (0.5).
+        omega: Viscosity grows as T to this power: 0.5 for hard spheres, 1 for Maxwell molecules.
+        alpha: The VSS scattering exponent. By default scattering is isotropic.
+        cells: By default five to a mean free path, and at least 20.
+        particles: In all the cells of one replica. By default 200 a cell.
+        dt: The time step. By default a sixth of a mean free time, and at most 0.05.
+        steps: How many follow the warm-up.
+        warm_up: Steps that are not sampled. By default enough to reach a steady state.
+        snapshots: Give the profiles at this many even times, in place of their average.
+        variance_reduction: Carry equilibrium weights, for slow flows.
+        smoothing: Smooth those weights. Without, they diverge.
+        entropy: Restore their moments by cross-entropy. Without, the results are biased.
+        resample_every: Replace the particles from their moments after every so many steps.
+        resample_moments: The moment set that they keep: 5, 10, 13, 14 or 35.
+    """
+
+    name: ClassVar[str] = "flow"
+    case: Case = dataclasses.field(default="couette", kw_only=False)
+    knudsen: float = 1.0
+    wall_speed: float | None = None
+    wall_temperature_difference: float | None = None
+    accommodation: float | None = None
+    acceleration: float | None = None
+    density_difference: float | None = None
+    anisotropy: float | None = None
+    omega: float = 0.5
+    alpha: float | None = None
+    cells: float | None = None
+    particles: float | None = None
+    dt: float | None = None
+    steps: float | None = None
+    warm_up: float | None = None
+    snapshots: float | None = None
+    variance_reduction: bool = False
+    smoothing: bool = True
+    entropy: bool = True
+    resample_every: float | None = None
+    resample_moments: float = 13
+
+    def default_replicas(self) -> int:
+        return 8 if self.variance_reduction and self.case not in _IN_TIME else 64
+
+    def default_precision(self) -> int:
+        return 64 if self.variance_reduction else 32
+
+    def resolved(self) -> "Flow":
+        checks.one_of("case", self.case, get_args(Case))
+        own = _DRIVES[self.case]
+        for name in {name for drive in _DRIVES.values() for name in drive} - own.keys():
+            if getattr(self, name):
+                raise ValueError(f"{name} has no meaning for {self.case}")
+        if not (self.variance_reduction or (self.smoothing and self.entropy)):
+            raise ValueError("smoothing and entropy can only be left out of variance_reduction")
+        if self.variance_reduction and checks.float_dtype() != np.float64:
+            raise ValueError("variance_reduction needs precision 64")
+        if self.case == "poiseuille" and self.acceleration == 0:
+            raise ValueError("acceleration must not be 0, since flow_rate is divided by it")
+        unset: Any = {name: x for name, x in own.items() if getattr(self, name) is None}
+        return dataclasses.replace(self, **unset)._with_resolution()
+
+    def _with_resolution(self) -> "Flow":
+        flow, uniform = as_flow(self.flow())[0], self.case == "relaxation"
+
+        def count(name: str, default: float, least: int, most: int = MAX_STEPS) -> int:
+            given = getattr(self, name)
+            return checks.as_count(name, default if given is None else given, least, most)
+
+        cells = count("cells", 1 if uniform else resolution.default_cells(flow), 1, MAX_CELLS)
+        particles = max(PER_CELL * cells, uniform * _UNIFORM_PARTICLES)
+        dt = float(resolution.default_dt(flow)) if self.dt is None else self.dt
+        checks.positive("dt", dt)
+        settling = float(resolution.default_warm_up(flow, dt))
+        duration, snapshots = _IN_TIME.get(self.case, (STEADY_SPAN * settling * dt, 0))
+        duration *= self.knudsen if uniform and math.isfinite(self.knudsen) else 1
+        if self.snapshots is not None:
+            snapshots = count("snapshots", 0, 1, MAX_SNAPSHOTS)
+        rows = snapshots or 1
+        steps = count("steps", rows * math.ceil(duration / dt / rows - 1e-6), 1)
+        if snapshots and self.snapshots is None:
+            snapshots = math.gcd(steps, snapshots)
+        if self.case in _IN_TIME and self.dt is None and self.steps is None:
+            dt = duration / steps
+        return dataclasses.replace(
+            self,
+            cells=cells,
+            particles=count("particles", particles, 1, MAX_PARTICLES),
+            dt=dt,
+            steps=steps,
+            warm_up=count("warm_up", 0 if snapshots else settling, 0),
+            snapshots=snapshots or None,
+            resample_every=None if self.resample_every is None else count("resample_every", 0, 1),
+            resample_moments=count("resample_moments", 0, 1),
+        )
+
+    def parameters(self) -> dict[str, Any]:
+        unused = () if self.variance_reduction else ("smoothing", "entropy")
+        idle = (*unused, *(() if self.resample_every else ("resample_moments",)))
+        return {name: x for name, x in super().parameters().items() if name not in idle}
+
+    def flow(self) -> dsmc.Flow:
+        """What is simulated."""
+        drive = [getattr(self, name) for name in _DRIVES[self.case] if name not in _WALLS]
+        flow = getattr(dsmc, self.case.replace("-", "_"))(self.knudsen, *drive)
+        if self.case not in _IN_TIME:
+            sliding: Any = dsmc.couette(self.knudsen, self.wall_speed).walls
+            heated: Any = dsmc.fourier(self.knudsen, self.wall_temperature_difference).walls
+            walls = (
+                dsmc.Wall(hot.temperature, moving.velocity, self.accommodation)
+                for hot, moving in zip(heated, sliding, strict=True)
+            )
+            flow = flow._replace(walls=tuple(walls))
+        return flow._replace(gas=dsmc.Gas.dimensionless(self.knudsen, self.omega, self.alpha))
+
+    def work(self) -> Work:
+        static = ("cells", "particles", "snapshots", "variance_reduction")
+        static += ("smoothing", "entropy", "resample_moments")  # type: ignore[assignment]
+        fn = _replica_function(**{name: getattr(self, name) for name in static})
+        return Work(fn, (self.flow(), self.dt, self.steps, self.warm_up, self.resample_every))
+
+    def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
+        outcome = super().run(key, replicas, devices)
+        return outcome._replace(notes=(*outcome.notes, *flow_results.doubts(outcome.results)))
+
+    def results(self, estimate: Estimate) -> dict[str, Result]:
+        times = None
+        if self.snapshots:
+            ends = np.arange(1, self.snapshots + 1) * (self.steps or 0) / self.snapshots
+            times = np.round((ends + (self.warm_up or 0)) * (self.dt or 0), 12)
+        return flow_results.named(estimate, self.case, self.flow(), times)
+
+    def notes(self) -> list[str]:
+        coarse = resolution.too_coarse(as_flow(self.flow())[0], int(self.cells or 0), self.dt)
+        return ["Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica.", *coarse]
+
+
+@cache
+def _replica_function(**static: Any) -> Any:
+    """One function for each shape, so that a sweep compiles once."""
+    return partial(_replica, static)
+
+
+def _replica(static: dict[str, Any], key: Array, flow: dsmc.Flow, *numbers: Any) -> dict[str, Any]:
+    named = dict(zip(("dt", "steps", "warm_up", "resample_every"), numbers, strict=True))
+    with warnings.catch_warnings():
+        # The notes say this.
+        warnings.filterwarnings("ignore", "A (cell|step) is")
+        return flow_results.outputs(dsmc.run(key, flow, **named, **static))

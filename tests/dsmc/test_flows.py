@@ -1,0 +1,128 @@
+"""Flows with walls and forces, against closed forms and published solutions."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kacjax as kj
+from kacjax import dsmc
+from kacjax.dsmc import Flow, Gas, Profiles, Wall
+from tests.dsmc.reference import CASES, assert_matches, signal
+from tests.helpers import assert_agrees
+
+KEY = jax.random.key(0)
+ROOT_PI = math.sqrt(math.pi)
+
+
+def _steady(key, flow, steps, warm_up):
+    return dsmc.run(key, flow, steps, warm_up=warm_up, cells=20, particles=4000)
+
+
+def steady(flow, replicas=24, steps=1000, warm_up=1000):
+    return kj.estimate(_steady, KEY, replicas, args=(flow, steps, warm_up))
+
+
+@pytest.mark.parametrize("accommodation", [1.0, 0.5])
+def test_free_molecular_stress(accommodation):
+    walls = tuple(Wall(velocity=(u, u / 2), accommodation=accommodation) for u in (-0.5, 0.5))
+    found = steady(Flow(Gas.dimensionless(math.inf), walls))
+    exact = accommodation / (2 - accommodation) / ROOT_PI * np.array([1, 0.5])
+    mean, stderr = found.mean, found.stderr
+    assert_agrees(mean.walls.shear_stress, stderr.walls.shear_stress, [exact, -exact], 0.01)
+    assert_agrees(mean.profiles.stress[5, 0, 1:], stderr.profiles.stress[5, 0, 1:], -exact, 0.02)
+    assert mean.counts.attempts == 0
+
+
+def test_free_molecular_heat_flux_and_pressure():
+    found = steady(dsmc.fourier(math.inf, 1.0), warm_up=8000)
+    roots = 0.5**0.5, 1.5**0.5
+    flux = 2 * math.prod(roots) / sum(roots) / ROOT_PI
+    mean, stderr = found.mean, found.stderr
+    assert_agrees(mean.walls.heat_flux, stderr.walls.heat_flux, [flux, -flux], 0.01)
+    assert_agrees(mean.walls.pressure, stderr.walls.pressure, math.prod(roots), 0.01)
+    assert_agrees(mean.profiles.heat_flux[5, 0], stderr.profiles.heat_flux[5, 0], -flux, 0.02)
+
+
+def test_specular_walls_conserve_energy_and_take_no_stress():
+    mirror = Wall(velocity=0.5, accommodation=0.0)
+    walls = steady(Flow(Gas.dimensionless(1.0), (mirror, mirror)), 2, 100, 0).mean.walls
+    np.testing.assert_allclose([*walls.heat_flux, *walls.shear_stress.ravel()], 0, atol=1e-6)
+
+
+def test_couette_stress_at_the_tabulated_knudsen_number():
+    found = steady(dsmc.couette(2 / ROOT_PI, 0.2), 64, warm_up=250)
+    assert_matches(
+        found.mean.walls.shear_stress[0, 0], found.stderr.walls.shear_stress[0, 0], 0.14748
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("case", "knudsen", "published"), CASES)
+def test_the_hard_sphere_tables_at_the_default_resolution(case, knudsen, published):
+    size = {"couette": 0.15, "fourier": 0.15, "poiseuille": 0.05}[case]
+
+    def one(key):
+        return signal(key, case, knudsen, size)
+
+    found = kj.estimate(one, KEY, 256 if 0.2 < knudsen < 3 else 96)
+    assert_matches(found.mean, found.stderr, published)
+
+
+@pytest.mark.slow
+def test_argon_couette_flow_agrees_with_sparta():
+    """SPARTA's result is the one stored in the tests of Merzbild.jl."""
+    walls = Wall(velocity=-500.0), Wall(velocity=500.0)
+    flow = Flow(Gas(6.63e-26, 4.11e-10, 0.81), walls, 5e-4, 5e22, 300.0)
+
+    def one(key):
+        run = dsmc.run(key, flow, 36_000, warm_up=14_000, cells=50, particles=10_000, dt=2.59e-9)
+        stress, centre = abs(run.walls.shear_stress[:, 0]), run.profiles.temperature[24:26]
+        return jnp.stack([stress.mean(), run.walls.pressure.mean(), centre.mean()])
+
+    np.testing.assert_allclose(kj.estimate(one, KEY, 6).mean, [66.35, 309.8, 510], rtol=0.01)
+
+
+def test_an_oscillating_force_on_a_free_gas():
+    """The mean of a cos(wt) cos(k (x - v (T - t))) over a Maxwellian, integrated over t."""
+
+    def one(key):
+        run = dsmc.run(key, dsmc.forced(math.inf), 20, snapshots=2, dt=0.025, cells=20)
+        wave = jnp.cos(2 * math.pi * (jnp.arange(20) + 0.5) / 20) / np.sinc(1 / 20)
+        return 2 * (run.profiles.velocity[..., 1] * wave[None]).mean(axis=1)
+
+    def exact(end):
+        t = np.linspace(0, end, 1001)
+        return np.trapezoid(0.5 * np.cos(math.pi * t) * np.exp(-((math.pi * (end - t)) ** 2)), t)
+
+    found = kj.estimate(one, KEY, 1000)
+    assert_agrees(found.mean, found.stderr, [exact(0.25), exact(0.5)], resolves=0.003)
+
+
+@pytest.mark.slow
+def test_a_free_shock_tube_spreads_as_an_error_function():
+    def one(key):
+        run = dsmc.run(key, dsmc.shock_tube(math.inf, 1.0), 2, snapshots=1, cells=100)
+        return run.profiles.density[0, 30:70]
+
+    found, x = kj.estimate(one, KEY, 500), (np.arange(30, 70) + 0.5) / 100 - 0.5
+    exact = 1 - 0.5 * np.vectorize(math.erf)(x / 0.1)
+    assert_agrees(found.mean, found.stderr, exact, resolves=0.02)
+
+
+def test_measured_moments_are_unbiased_in_sparse_cells_and_in_si_units():
+    gas, pressure = Gas.noble("argon"), 1e22 * 1.380649e-23 * 400
+    stress = pressure * np.array([[1.4, 0.3, 0], [0.3, 0.8, 0], [0, 0, 0.8]])
+    start = Profiles([1e22], np.array([100.0, -50.0, 0.0]), 400.0, stress)
+    flow = Flow(gas, None, 1e-5, 1e22, 300.0, start=start)
+
+    def one(key):
+        found = dsmc.measure(flow, dsmc.init(key, flow, particles=5, cells=1))
+        return found.velocity[0], found.temperature[0], found.stress[0], found.heat_flux[0]
+
+    found = kj.estimate(one, KEY, 100_000)
+    for n, exact in enumerate((start.velocity, 400, stress, 0)):
+        assert_agrees(found.mean[n], found.stderr[n], exact)
+    assert found.stderr[1] < 1

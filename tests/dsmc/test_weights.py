@@ -1,0 +1,91 @@
+"""Variance reduction."""
+
+import math
+from functools import cache
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import kacjax as kj
+from kacjax import dsmc
+from kacjax.studies.hard_spheres import TABLES
+from tests.dsmc.reference import assert_matches, signal
+from tests.helpers import assert_agrees
+
+KEY = jax.random.key(0)
+pytestmark = pytest.mark.usefixtures("x64")
+
+
+def _small(key, flow, steps, warm_up):
+    options = {"cells": 5, "particles": 1000, "variance_reduction": True}
+    run = dsmc.run(key, flow, steps, warm_up=warm_up, sample_every=4, **options)
+    return run._replace(profiles=jax.tree.map(lambda x: x.mean(axis=0), run.profiles))
+
+
+def test_the_relative_error_does_not_grow_as_the_signal_shrinks():
+    errors = []
+    for speed in (1e-2, 1e-6):
+        found = kj.estimate(_small, KEY, 24, args=(dsmc.couette(1.128, speed), 400, 200))
+        value, stderr = (abs(x.profiles.stress[0, 1]) / speed for x in (found.mean, found.stderr))
+        assert_matches(value, stderr, TABLES["couette"][1.128])
+        assert found.mean.counts.failed_cells == 0
+        errors.append(found.mean.weight_spread / speed)
+    assert errors[1] == pytest.approx(errors[0], rel=0.1)
+
+
+def test_equilibrium_has_no_noise():
+    found = kj.estimate(_small, KEY, 24, args=(dsmc.couette(1.0, 0.0), 50, 0)).mean
+    np.testing.assert_allclose(found.profiles.temperature, 1, atol=1e-12)
+    np.testing.assert_allclose(found.walls.pressure, 1, atol=1e-12)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("size", [0.01, 0.001])
+@pytest.mark.parametrize("knudsen", [0.1128, 1.128, 11.28])
+@pytest.mark.parametrize("case", ["couette", "fourier"])
+def test_slow_flows_match_the_tables(case, knudsen, size):
+    one = _replica(case, max(20, math.ceil(5 / knudsen)))
+    found = kj.estimate(one, KEY, 6, args=(knudsen, size))
+    assert_matches(found.mean, found.stderr, TABLES[case][knudsen], 0.02 if knudsen < 1 else 0.01)
+
+
+@cache
+def _replica(case, cells):
+    options = {"cells": cells, "steps": 2000, "variance_reduction": True}
+    return lambda key, knudsen, size: signal(key, case, knudsen, size, **options)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("knudsen", [0.1, 1.0, 10.0])
+def test_weights_stay_positive_and_their_spread_bounded(knudsen):
+    flow = dsmc.couette(knudsen, 0.05)
+    state, spreads = dsmc.init(KEY, flow, cells=30, particles=3000, variance_reduction=True), []
+    for _ in range(10):
+        state, _ = dsmc.step(KEY, flow, state, 2000)
+        assert state.status == 0 and state.weights.min() > 0
+        spreads.append(state.weights.std())
+    assert max(spreads) < min(0.2, 1.5 * spreads[0])
+
+
+@pytest.mark.slow
+def test_weights_diverge_without_smoothing_and_that_is_reported():
+    flow = dsmc.couette(0.1, 0.05)
+    found = dsmc.run(KEY, flow, 2000, variance_reduction=True, smoothing=False)
+    assert found.status == kj.Status.WEIGHTS_UNSTABLE and np.isnan(found.profiles.density).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("case", ["shock_tube", "forced"])
+def test_flows_in_time_agree_with_plain_dsmc(case):
+    def one(key, reduced):
+        flow, options = getattr(dsmc, case)(0.2, 0.2), {"variance_reduction": reduced}
+        p = dsmc.run(key, flow, 20, snapshots=2, cells=24, dt=0.02, **options).profiles
+        columns = p.density, p.velocity[..., 0], p.velocity[..., 1], p.temperature
+        return jnp.stack(columns).reshape(4, 2, 6, 4).mean(axis=-1)
+
+    ours = kj.estimate(lambda key: one(key, True), KEY, 100)
+    plain = kj.estimate(lambda key: one(key, False), jax.random.key(1), 4000)
+    assert_agrees(ours.mean, np.hypot(ours.stderr, plain.stderr), plain.mean, resolves=0.005)
+    assert np.ptp(plain.mean, axis=-1).max() > 0.03
