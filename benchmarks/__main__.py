@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-MODELS = ("kac", "jump", "diffusion", "closure")
+MODELS = ("kac", "jump", "diffusion", "closure", "dsmc")
 
 
 def main(chosen: list[str]) -> None:

@@ -58,8 +58,8 @@ class Flow(Study):
         warm_up: Steps that are not sampled. By default enough to reach a steady state.
         snapshots: Give the profiles at this many even times, in place of their average.
         variance_reduction: Carry equilibrium weights, for slow flows.
-        smoothing: Smooth those weights. Without, they diverge.
-        entropy: Restore their moments by cross-entropy. Without, the results are biased.
+        no_smoothing: Leave those weights unsmoothed. They then diverge.
+        no_entropy: Do not restore their moments after smoothing. The results are then biased.
         resample_every: Replace the particles from their moments after every so many steps.
         resample_moments: The moment set that they keep: 5, 10, 13, 14 or 35.
     """
@@ -82,8 +82,8 @@ class Flow(Study):
     warm_up: float | None = None
     snapshots: float | None = None
     variance_reduction: bool = False
-    smoothing: bool = True
-    entropy: bool = True
+    no_smoothing: bool = False
+    no_entropy: bool = False
     resample_every: float | None = None
     resample_moments: float = 13
 
@@ -99,8 +99,8 @@ class Flow(Study):
         for name in {name for drive in _DRIVES.values() for name in drive} - own.keys():
             if getattr(self, name):
                 raise ValueError(f"{name} has no meaning for {self.case}")
-        if not (self.variance_reduction or (self.smoothing and self.entropy)):
-            raise ValueError("smoothing and entropy can only be left out of variance_reduction")
+        if (self.no_smoothing or self.no_entropy) and not self.variance_reduction:
+            raise ValueError("no_smoothing and no_entropy need variance_reduction")
         if self.variance_reduction and checks.float_dtype() != np.float64:
             raise ValueError("variance_reduction needs precision 64")
         if self.case == "poiseuille" and self.acceleration == 0:
@@ -143,7 +143,7 @@ class Flow(Study):
         )
 
     def parameters(self) -> dict[str, Any]:
-        unused = () if self.variance_reduction else ("smoothing", "entropy")
+        unused = () if self.variance_reduction else ("no_smoothing", "no_entropy")
         idle = (*unused, *(() if self.resample_every else ("resample_moments",)))
         return {name: x for name, x in super().parameters().items() if name not in idle}
 
@@ -162,9 +162,9 @@ class Flow(Study):
         return flow._replace(gas=dsmc.Gas.dimensionless(self.knudsen, self.omega, self.alpha))
 
     def work(self) -> Work:
-        static = ("cells", "particles", "snapshots", "variance_reduction")
-        static += ("smoothing", "entropy", "resample_moments")  # type: ignore[assignment]
-        fn = _replica_function(**{name: getattr(self, name) for name in static})
+        static = ("cells", "particles", "snapshots", "variance_reduction", "resample_moments")
+        cure = {"smoothing": not self.no_smoothing, "entropy": not self.no_entropy}
+        fn = _replica_function(**cure, **{name: getattr(self, name) for name in static})
         return Work(fn, (self.flow(), self.dt, self.steps, self.warm_up, self.resample_every))
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:

@@ -1,0 +1,103 @@
+"""DSMC beside SPARTA, its scaling, and the gain from variance reduction."""
+
+import os
+import sys
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+
+import kacjax as kj
+from benchmarks import sparta
+from benchmarks.harness import best_times, check, row, times
+from kacjax import dsmc
+
+KEY = jax.random.key(0)
+WALLS = dsmc.Wall(velocity=-500.0), dsmc.Wall(velocity=500.0)
+ARGON = dsmc.Flow(dsmc.Gas(6.63e-26, 4.11e-10, 0.81), WALLS, 5e-4, 5e22, 300.0)
+PARTICLES, STEPS, TURNS = 50_000, 2000, 4
+
+
+@partial(jax.jit, static_argnums=(0, 1))
+def argon(particles: int, dtype: str, flow: dsmc.Flow, steps: int, sample_every: int) -> dsmc.Run:
+    grid = {"particles": particles, "cells": 50, "dt": 2.59e-9, "dtype": dtype}
+    return dsmc.run(KEY, flow, steps, warm_up=0, sample_every=sample_every, **grid)
+
+
+def beside_sparta(sampled: bool) -> None:
+    binary, work = os.environ.get("BENCH_SPARTA"), PARTICLES * STEPS
+    jobs = {
+        dtype: partial(argon, PARTICLES, dtype, ARGON, STEPS, 10 if sampled else STEPS)
+        for dtype in ("float32", "float64")
+    }
+    ours, theirs = {dtype: [] for dtype in jobs}, []
+    for _ in range(TURNS):
+        for dtype, job in jobs.items():
+            ours[dtype] += best_times((job, work), repeats=1)
+        if binary:
+            seconds, collisions = sparta.run(binary, PARTICLES, STEPS, sampled)
+            theirs.append(seconds / work)
+    for dtype, job in jobs.items():
+        label = (
+            f"argon Couette, {dtype}, {'sampled' if sampled else 'unsampled'}, per particle-step"
+        )
+        if binary:
+            check("collisions", job().counts.collisions, collisions, 0.01 * collisions)
+            row(label, min(ours[dtype]), "SPARTA, float64", min(theirs))
+        else:
+            row(label, min(ours[dtype]), "SPARTA, if BENCH_SPARTA names its binary")
+
+
+def scaling() -> None:
+    arguments = [(particles, "float32", ARGON, 100, 10) for particles in (10**6, 10**5)]
+    large, small = best_times(*((partial(argon, *x), 100) for x in arguments), repeats=3)
+    row("a step of 1e5 particles", small, "1e6 particles", large)
+    large, small = (
+        argon.lower(*x).compile().memory_analysis().temp_size_in_bytes for x in arguments
+    )
+    figures = (
+        f"{small / 1e6:.3g} MB | 1e6 particles | {large / 1e6:.3g} MB | {times(large / small)}"
+    )
+    print(f"| memory for 1e5 particles | {figures} |")
+
+
+def stress(reduced: bool, key: jax.Array, speed: jax.Array) -> jax.Array:
+    options = {"cells": 20, "variance_reduction": reduced, "dtype": f"float{32 + 32 * reduced}"}
+    return dsmc.run(key, dsmc.couette(1.0, speed), 500, **options).profiles.stress[:, 0, 1].mean()
+
+
+def shock(reduced: bool, key: jax.Array, signal: jax.Array) -> jax.Array:
+    options = {"cells": 50, "variance_reduction": reduced, "dtype": f"float{32 + 32 * reduced}"}
+    flow = dsmc.shock_tube(0.1, signal)
+    return dsmc.run(key, flow, 20, snapshots=1, dt=0.015, **options).profiles.density
+
+
+def gain(label: str, replica: partial, signals: tuple[float, ...]) -> None:
+    """The time to equal variance. Plain DSMC has the advantage of float32."""
+    both = [partial(replica, reduced) for reduced in (True, False)]
+    for signal in signals:
+
+        def run(fn: partial, replicas: int, signal: float = signal) -> kj.Estimate:
+            return kj.estimate(fn, KEY, replicas, args=(signal,), devices=1)
+
+        variances = [jnp.mean(run(fn, n).variance) for fn, n in zip(both, (100, 400), strict=True)]
+        seconds = best_times(*((lambda fn=fn: run(fn, 4).mean, 4) for fn in both), repeats=3)
+        costs = [
+            t * float(v) / (0.01 * signal) ** 2 for t, v in zip(seconds, variances, strict=True)
+        ]
+        row(f"{label}, signal {signal:g}, to 1% of it", costs[0], "plain DSMC, float32", costs[1])
+
+
+def main(parts: list[str]) -> None:
+    jax.config.update("jax_enable_x64", True)
+    if "plain" in parts:
+        beside_sparta(sampled=True)
+        beside_sparta(sampled=False)
+        scaling()
+    if "reduced" in parts:
+        gain("Couette stress, Kn = 1", stress, (0.01, 0.001))
+        gain("shock tube density, Kn = 0.1", shock, (0.01,))
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:] or ["plain", "reduced"])
