@@ -1,22 +1,49 @@
-"""A report as text."""
+"""Results as text."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
 
+from kacjax.core.status import Status
+from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.text import rounded
 from kacjax.studies.base import Report, Result
 
 _MOST_ROWS = 11
+_MOST_POINTS, _ROWS_AT_A_POINT = 24, 3
 _WIDEST = 400
 
 
 def print_report(report: Report) -> None:
     """Print the parameters, a table of results, and the notes."""
+    print_sweep(report.title(), [{}], [report.results], report.notes, report.status, report.seconds)
+
+
+def print_sweep(
+    title: str,
+    points: Sequence[dict[str, Any]],
+    results: Sequence[dict[str, Result]],
+    notes: Sequence[str],
+    status: Status,
+    seconds: Seconds,
+) -> None:
+    """The same for the results at some points, each named by its parameters."""
     console = Console(highlight=False, markup=False)
-    console.print(report.title())
-    rows = [row for name, result in report.results.items() for row in _rows(name, result)]
+    console.print(title)
+    shown = _spread(len(points), _MOST_POINTS)
+    most = _MOST_ROWS if len(points) == 1 else _ROWS_AT_A_POINT
+    listed = {k: x for n in shown for k, x in results[n].items() if _is_listed(x)}
+    rows = [
+        {"result": label} | {axis: _text(value) for axis, value in points[n].items()} | cells
+        for name in listed
+        for n in shown
+        if name in results[n]
+        for label, cells in _rows(name, results[n][name], most)
+    ]
     headers = dict.fromkeys(header for row in rows for header in row)
     table = Table(box=box.SIMPLE_HEAD, pad_edge=False)
     for header in headers:
@@ -25,35 +52,41 @@ def print_report(report: Report) -> None:
         table.add_row(*(row.get(header, "") for header in headers))
     # Never folded: a number split over two lines is worse than a wide table.
     Console(highlight=False, markup=False, width=_WIDEST).print(table)
-    axes = dict.fromkeys(
-        r.axes[0].name for r in report.results.values() if len(r.axes) == 1 and r.in_table
-    )
-    if axes:
+    if axes := dict.fromkeys(axis.name for result in listed.values() for axis in result.axes):
         console.print(f"In brackets: {' or '.join(axes)}.")
-    for note in report.notes:
+    if len(shown) < len(points):
+        console.print(f"The table shows {len(shown)} of {len(points):,} points.")
+    for note in notes:
         console.print(note)
-    seconds = report.seconds
     console.print(
-        f"status {report.status.name.lower()}; "
+        f"status {status.name.lower()}; "
         f"{seconds.compile:.2f} s to compile, {seconds.run:.2f} s to run"
     )
 
 
-def _rows(name: str, result: Result) -> list[dict[str, str]]:
+def _is_listed(result: Result) -> bool:
+    return not result.axes or (result.in_table and len(result.axes) == 1)
+
+
+def _spread(size: int, most: int) -> np.ndarray:
+    return np.linspace(0, size - 1, min(size, most)).round().astype(int)
+
+
+def _rows(name: str, result: Result, most: int) -> list[tuple[str, dict[str, str]]]:
     columns = result.columns()
     if not result.axes:
-        return [{"result": name} | _cells(columns)]
-    if not result.in_table or len(result.axes) > 1:
-        return []
-    points = result.axes[0].values
-    shown = np.linspace(0, len(points) - 1, min(len(points), _MOST_ROWS)).round().astype(int)
+        return [(name, _cells(columns))]
+    along = result.axes[0].values
     return [
-        {"result": f"{name}[{points[n]:g}]"}
-        | _cells({column: values[n] for column, values in columns.items()})
-        for n in shown
+        (f"{name}[{along[n]:g}]", _cells({column: x[n] for column, x in columns.items()}))
+        for n in _spread(len(along), most)
     ]
 
 
 def _cells(columns: dict[str, np.ndarray]) -> dict[str, str]:
     error = float(columns.get("stderr", 0))
     return {name: rounded(float(value), error) for name, value in columns.items()}
+
+
+def _text(value: object) -> str:
+    return f"{value:g}" if isinstance(value, float) else str(value)

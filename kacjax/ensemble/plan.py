@@ -127,6 +127,11 @@ def size_of(arrays: Any) -> int:
     return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in leaves)
 
 
+def auto_schedule(platform: str, has_loops: bool) -> str:
+    """The faster schedule for a function on this kind of device."""
+    return "loop" if platform == "cpu" and NATIVE_LOOPS and has_loops else "vmap"
+
+
 def make_plan(
     seen: Survey, replicas: int, schedule: str, chunk: int | None, devices: Devices
 ) -> Plan:
@@ -135,7 +140,7 @@ def make_plan(
     chosen = chosen_devices(devices)
     on_cpu = chosen[0].platform == "cpu"
     if schedule == "auto":
-        schedule = "loop" if on_cpu and NATIVE_LOOPS and seen.has_loops else "vmap"
+        schedule = auto_schedule(chosen[0].platform, seen.has_loops)
     memory = device_memory(chosen)
     require_memory(
         "the largest array of one replica", seen.largest_array, memory, "make the replica smaller"

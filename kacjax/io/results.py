@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from kacjax.core.status import Status
-from kacjax.io.dataset import to_dataset
+from kacjax.io.dataset import RESERVED, to_dataset
 from kacjax.io.paths import atomically
 from kacjax.studies.base import Report, Result
 
@@ -20,7 +20,7 @@ FORMAT_VERSION = 1
 
 def to_json(report: Report) -> str:
     """The report as one JSON object."""
-    whole = {"seconds": report.seconds._asdict(), "results": as_lists(report.results)}
+    whole = {"seconds": report.seconds._asdict(), "results": _as_lists(report.results)}
     return strict_json(_header_of(report) | whole)
 
 
@@ -29,12 +29,21 @@ def strict_json(value: Any) -> str:
     return json.dumps(plain(value), allow_nan=False)
 
 
-def as_lists(results: dict[str, Result]) -> dict[str, Any]:
-    """Each result's columns and axes, by name."""
+def _as_lists(results: dict[str, Result]) -> dict[str, Any]:
     return {
         name: result.columns() | {axis.name: axis.values for axis in result.axes}
         for name, result in results.items()
     }
+
+
+def dataset_as_lists(dataset: "xarray.Dataset") -> dict[str, Any]:
+    """A sweep's coordinates, counts and results. Each result lists its dimensions."""
+    results: dict[str, dict[str, Any]] = {}
+    for full, variable in dataset.drop_vars(RESERVED).items():
+        name, _, column = str(full).partition(":")
+        results.setdefault(name, {"dims": variable.dims})[column or "value"] = variable
+    points = {name: dataset[name] for name in RESERVED}
+    return {"coordinates": dict(dataset.coords), "points": points, "results": results}
 
 
 def write_netcdf(report: Report, path: Path) -> None:

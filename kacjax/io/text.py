@@ -16,15 +16,15 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, most_bytes: int = MAX_BYTES) -> str:
     """Decode by the byte-order mark, else the XML declaration, else as UTF-8."""
     try:
         with path.open("rb") as file:
-            data = file.read(MAX_BYTES + 1)
+            data = file.read(most_bytes + 1)
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from error
-    if len(data) > MAX_BYTES:
-        raise ValueError(f"is larger than the limit of {checks.size_text(MAX_BYTES)}")
+    if len(data) > most_bytes:
+        raise ValueError(f"is larger than the limit of {checks.size_text(most_bytes)}")
     encoding = _encoding(data)
     try:
         return re.sub("\r\n?", "\n", data.decode(encoding))

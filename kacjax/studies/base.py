@@ -19,6 +19,8 @@ from kacjax.ensemble.plan import MAX_REPLICAS
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
 
+MAX_SEED = 2**32 - 1
+
 
 class Axis(NamedTuple):
     """What a result varies over."""
@@ -98,6 +100,20 @@ class Study:
         values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
         return {name: value for name, value in values.items() if value is not None}
 
+    def settings(self, replicas: float | None, seed: float, precision: int) -> dict[str, int]:
+        """What else they depend on, checked."""
+        settings = {"seed": checks.as_count("seed", seed, 0, MAX_SEED), "precision": precision}
+        if self.has_replicas:
+            replicas = self.default_replicas() if replicas is None else replicas
+            settings["replicas"] = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
+        return settings
+
+    def check(self) -> None:
+        """Trace any replica function with its concrete arguments, which names a bad one."""
+        if type(self).work is not Study.work:
+            fn, args, _ = self.work()
+            jax.eval_shape(lambda key: fn(key, *args), jax.random.key(0))
+
     def work(self) -> Work:
         """The replica function. Physical parameters go in its ``args``."""
         raise NotImplementedError
@@ -112,9 +128,8 @@ class Study:
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         """Average the replica function. A study with other steps overrides this."""
+        self.check()
         fn, args, bins = self.work()
-        # Tracing with the concrete arguments checks them, and names a bad one.
-        jax.eval_shape(lambda key: fn(key, *args), key)
         estimate, seconds = timed_estimate(fn, key, replicas, args, bins=bins, devices=devices)
         notes = (failures.describe(estimate.statuses),) if estimate.failed else ()
         results = self.results(estimate)
@@ -155,14 +170,11 @@ def run_study(
 ) -> Report:
     """Run a study over replicas."""
     precision = study.default_precision() if precision is None else precision
-    seed = checks.as_count("seed", seed, 0, 2**32 - 1)
     with jax.enable_x64(precision == 64):
         study = study.resolved()
-        settings = {"seed": seed, "precision": precision}
-        if study.has_replicas:
-            replicas = study.default_replicas() if replicas is None else replicas
-            settings["replicas"] = checks.as_count("replicas", replicas, 2, MAX_REPLICAS)
-        outcome = study.run(jax.random.key(np.uint32(seed)), settings.get("replicas", 1), devices)
+        settings = study.settings(replicas, seed, precision)
+        key = jax.random.key(np.uint32(settings["seed"]))
+        outcome = study.run(key, settings.get("replicas", 1), devices)
     return Report(
         study.name,
         outcome.status,

@@ -62,25 +62,36 @@ class Closure(Study):
         return super().parameters() | {k: _numbers(k, x) for k, x in lists.items() if x is not None}
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
-        moments = _numbers("moments", self.moments)
         began = time.perf_counter()
-        # The arguments stay concrete, so that a bad one is named.
-        compiled = jax.jit(lambda key: self._solve(key, moments)).lower(key).compile()
+        self.check()
+        # What is left of the study sets the compiled code, so new moments reuse it.
+        form, args = dataclasses.replace(self, moments="", center=0.0), (key, *self._arguments())
+        compiled = _traced_solve.lower(form, *args).compile()
         ready = time.perf_counter()
-        found = jax.device_get(compiled(key))
+        found = jax.device_get(compiled(*args))
         seconds = Seconds(ready - began, time.perf_counter() - ready)
         status = Status(int(found["status"]))
         notes = (f"{status.name.lower()}: {status.message}",) if status else ()
         return Outcome(self._results(found), seconds, status, int(status != Status.OK), notes)
 
-    def _solve(self, key: Array, moments: list[float]) -> dict[str, Array]:
-        support = None if self.support is None else _numbers("support", self.support)
-        solve: Any = closure.maxent if self.method == "maxent" else closure.wasserstein
+    def check(self) -> None:
+        jax.eval_shape(lambda key: self._solve(key, *self._arguments()), jax.random.key(0))
+
+    def _support(self) -> list[float] | None:
+        return None if self.support is None else _numbers("support", self.support)
+
+    def _arguments(self) -> tuple[np.ndarray, float, float]:
+        moments, support = _numbers("moments", self.moments), self._support()
         scale = 1.0 if support is None else _width(moments[0] + self.center, *support)
-        solution = solve(moments, support=support, center=self.center, scale=scale)
+        return np.array(moments), self.center, scale
+
+    def _solve(self, key: Array, moments: Any, center: Any, scale: Any) -> dict[str, Array]:
+        support = self._support()
+        solve: Any = closure.maxent if self.method == "maxent" else closure.wasserstein
+        solution = solve(moments, support=support, center=center, scale=scale)
 
         def powers(v: Array) -> Array:
-            return jnp.stack([(v - self.center) ** n for n in range(1, len(moments) + 2)])
+            return jnp.stack([(v - center) ** n for n in range(1, len(moments) + 2)])
 
         mean = solution.expect(lambda v: v)
         reach = 5 * jnp.sqrt(solution.expect(lambda v: (v - mean) ** 2))
@@ -99,7 +110,7 @@ class Closure(Study):
         if not (count := int(self.samples)):
             return found
         if self.method == "wasserstein" and support is None:
-            drawn = closure.generate(key, np.array(moments), count, center=self.center)
+            drawn = closure.generate(key, moments, count, center=center)
             found["status"] = jnp.where(solution.status, solution.status, drawn.status)
             return found | {
                 "samples": drawn.velocities,
@@ -132,6 +143,9 @@ class Closure(Study):
                 found["samples"], label="v", axis=along, in_table=False, in_figure=False
             )
         return results
+
+
+_traced_solve = jax.jit(Closure._solve, static_argnums=0)
 
 
 def _numbers(name: str, text: Any) -> list[float]:

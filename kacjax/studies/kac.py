@@ -86,11 +86,8 @@ class Kac(Study):
 
     def results(self, estimate: Estimate) -> dict[str, Result]:
         time, rate = (math.inf, RATE) if self.method == "perfect" else (self.time, self.rate)
-        cdf = partial(kac.krook_wu_cdf, t=time, rate=rate)
         histogram = estimate.histogram["v"]
-        distance, levels = jax.jit(lambda h: (stats.total_variation(h, cdf), cdf(h.edges)))(
-            jax.tree.map(lambda x: 1.0 * x, histogram)
-        )
+        distance, levels = _compare(jax.tree.map(lambda x: 1.0 * x, histogram), time, rate)
         results = {
             "v2": averaged(estimate, "v2", exact=M2, label="mean of v^2"),
             "v4": averaged(estimate, "v4", exact=self._fourth_moment(), label="mean of v^4"),
@@ -129,6 +126,13 @@ class Kac(Study):
         else:
             return float(kac.fourth_moment(self.time, n, rate=self.rate))
         return fourth_moment_in_steps(int(n), steps, paired=self.method != "nanbu")
+
+
+@jax.jit
+def _compare(histogram: stats.Histogram, time: float, rate: float) -> tuple[Any, Array]:
+    """The distance from the Krook-Wu solution, and that solution's levels at the edges."""
+    cdf = partial(kac.krook_wu_cdf, t=time, rate=rate)
+    return stats.total_variation(histogram, cdf), cdf(histogram.edges)
 
 
 @cache

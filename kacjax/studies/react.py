@@ -1,9 +1,9 @@
 """An SBML model on a grid of times."""
 
 import dataclasses
-from functools import cached_property, partial
+from functools import cached_property, lru_cache, partial
 from pathlib import Path
-from typing import ClassVar, Literal
+from typing import Any, ClassVar, Literal
 
 import numpy as np
 from jax import Array
@@ -13,6 +13,7 @@ from kacjax.core import checks
 from kacjax.ensemble.summary import Estimate
 from kacjax.io.sbml import read_sbml
 from kacjax.jump.kinetics import MAX_REACTIONS
+from kacjax.jump.model import position
 from kacjax.studies.base import Axis, Outcome, Result, Study, Work
 
 _TRIAL_REPLICAS = 4
@@ -28,6 +29,7 @@ class React(Study):
         points: How many evenly spaced output times, from 0 to the end.
         sampler: How reactions are drawn. auto picks by the size of the network.
         max_reactions: A replica that needs more reactions, as an explosion does, fails.
+        set: New values of parameters and initial counts, by id, as in --set.k1 0.5.
     """
 
     name: ClassVar[str] = "react"
@@ -36,6 +38,7 @@ class React(Study):
     points: float = 51
     sampler: Literal["auto", "direct", "rejection", "reduced-rejection", "tree"] = "auto"
     max_reactions: float = MAX_REACTIONS
+    set: dict[str, float] | None = None
 
     def default_replicas(self) -> int:
         return 1000
@@ -51,13 +54,22 @@ class React(Study):
 
     @cached_property
     def _network(self) -> jump.Network:
-        return read_sbml(self.model)
+        try:
+            return _network_in(self.model, _stamp(self.model))
+        except ValueError as error:
+            raise ValueError(f"model {error}") from error
 
     @cached_property
     def _work(self) -> Work:
         # Rounded, so that 0.9 is not 0.8999999999999999, just before an event at 0.9.
         times = np.array([float(f"{t:.15g}") for t in np.linspace(0, self.until, int(self.points))])
-        return Work(partial(_replica, self._network, self.sampler), (times, self.max_reactions))
+        net, given = self._network, self.set or {}
+        for name in given:
+            position("parameter or species", name, [*net.parameters, *net.species])
+        initial = {name: x for name, x in given.items() if name in net.species}
+        parameters = {name: x for name, x in given.items() if name not in initial}
+        args = (times, self.max_reactions, parameters or None, initial or None)
+        return Work(_replica_function(net, self.sampler), args)
 
     def work(self) -> Work:
         return self._work
@@ -87,5 +99,22 @@ class React(Study):
         }
 
 
-def _replica(net: jump.Network, sampler: str, key: Array, times: Array, most: Array) -> dict:
-    return jump.react(key, net, times, sampler=sampler, max_reactions=most)._asdict()
+def _stamp(path: Path) -> tuple[int, ...]:
+    found = path.stat() if path.exists() else None
+    return (found.st_ino, found.st_size, found.st_mtime_ns) if found else ()
+
+
+@lru_cache(maxsize=16)
+def _network_in(path: Path, _stamp: tuple[int, ...]) -> jump.Network:
+    """One network until the file changes, so that a sweep compiles once."""
+    return read_sbml(path)
+
+
+@lru_cache(maxsize=16)
+def _replica_function(net: jump.Network, sampler: str) -> Any:
+    return partial(_replica, net, sampler)
+
+
+def _replica(net: jump.Network, sampler: str, key: Array, times: Array, *args: Any) -> dict:
+    settings = dict(zip(("max_reactions", "parameters", "initial"), args, strict=True))
+    return jump.react(key, net, times, sampler=sampler, **settings)._asdict()

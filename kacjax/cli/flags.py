@@ -1,0 +1,81 @@
+"""The flags that commands share, and what is done about them before a run."""
+
+import dataclasses
+import itertools
+import sys
+from pathlib import Path
+from typing import Literal
+
+import jax
+from cyclopts import Parameter
+
+import kacjax
+from kacjax.core import checks
+from kacjax.ensemble.plan import NATIVE_LOOPS
+from kacjax.io.paths import check_writable
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+@Parameter(name="*", group="Common flags")
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Common:
+    """The flags of every study.
+
+    Args:
+        replicas: How many independent replicas, such as 1e6.
+        seed: The same seed gives the same replicas on any devices (default 0).
+        devices: How many to use (default: every GPU, else every core).
+        precision: Bits in a float (default: the fastest that suits the job).
+        out: Write the results to this NetCDF file.
+        plot: Write a figure to this file.
+        overwrite: Let --out replace an existing file.
+        json: Print one JSON object instead of a table.
+    """
+
+    # Counts are read as floats, so that 1e6 is taken and 2.5 is refused rather than rounded.
+    replicas: float | None = None
+    seed: float | None = None
+    devices: float | None = None
+    precision: Literal[32, 64] | None = None
+    out: Path | None = None
+    plot: Path | None = None
+    overwrite: bool = False
+    json: bool = False
+
+
+def check_outputs(common: Common, others: dict[str, Path] | None = None) -> None:
+    """Refuse output files that would fail after the run, or replace one another or these others."""
+    paths = {"--out": common.out, "--plot": common.plot} | (others or {})
+    named = [(flag, path.resolve()) for flag, path in paths.items() if path]
+    for (first, a), (second, b) in itertools.combinations(named, 2):
+        if a == b:
+            raise ValueError(f"{first} and {second} must be different files")
+    if common.out:
+        check_writable("--out", common.out, common.overwrite)
+    if common.plot:
+        from kacjax.plot.results import check_format
+
+        check_format("--plot", common.plot)
+        check_writable("--plot", common.plot, overwrite=True)
+
+
+def use_devices(devices: float | None) -> int | None:
+    """Give JAX the cores, before it starts. Returns the count, if one was given."""
+    count = None if devices is None else checks.as_count("devices", devices, 1, 1024)
+    kacjax.use_all_cores(count)
+    return count
+
+
+def note(text: str) -> None:
+    """Tell the user something that is not a result."""
+    print(f"kacjax: note: {text}", file=sys.stderr)
+
+
+def note_old_jax() -> None:
+    """Say so if a newer JAX would be much faster here."""
+    if not NATIVE_LOOPS and jax.default_backend() == "cpu":
+        note(
+            "a newer Python is faster. Python 3.12 or later with jax 0.12 runs "
+            f"several times faster on a CPU than this jax {jax.__version__}."
+        )

@@ -1,0 +1,117 @@
+"""``kacjax run``: a study file, over its swept axes."""
+
+import dataclasses
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from kacjax.cli.cluster import Cluster
+from kacjax.cli.flags import FAILED, Common, check_outputs, note, note_old_jax, use_devices
+from kacjax.cli.table import print_sweep
+from kacjax.ensemble.runner import Seconds
+from kacjax.io.checkpoint import read_checkpoint
+from kacjax.io.results import dataset_as_lists, header, plain, strict_json, write_dataset
+from kacjax.io.study_file import StudyFile
+from kacjax.studies.base import Outcome, versions
+from kacjax.studies.grid import CHECKPOINT_SECONDS, Checkpoint, as_dataset, worst_status
+from kacjax.studies.series import Series
+
+
+def run(
+    study: Path,
+    /,
+    *,
+    resume: bool = False,
+    checkpoint: Path | None = None,
+    checkpoint_every: float = CHECKPOINT_SECONDS,
+    common: Common | None = None,
+    cluster: Cluster | None = None,
+) -> int:
+    """Run a study file over its swept axes.
+
+    The results go to STUDY.nc in the current folder, unless --out names another file. --replicas,
+    --seed and --precision override the study file.
+
+    Args:
+        study: The TOML file.
+        resume: Go on from the checkpoint, after an interruption or to more replicas.
+        checkpoint: Where progress is saved (default: beside --out, ending in .checkpoint.npz).
+        checkpoint_every: Seconds between saves.
+    """
+    file, common = StudyFile(study), common or Common()
+    flags = {name: getattr(common, name) for name in ("replicas", "seed", "precision")}
+    series = dataclasses.replace(file.series, **{k: x for k, x in flags.items() if x is not None})
+    out = common.out or Path(f"{study.stem}.nc")
+    common = dataclasses.replace(common, out=out)
+    saved = Checkpoint(
+        checkpoint or out.parent / f"{out.stem}.checkpoint.npz", checkpoint_every, resume
+    )
+    devices = use_devices(common.devices)
+    (cluster or Cluster()).join()
+    with file.naming_lines():
+        series.check()
+        if first := jax.process_index() == 0:
+            _check_files(study, series, common, saved)
+        outcomes = series.run(devices, saved)
+    if first:
+        note_old_jax()
+        _report(series, outcomes, common, out)
+    return FAILED if worst_status(outcomes) else 0
+
+
+def _check_files(study: Path, series: Series, common: Common, saved: Checkpoint) -> None:
+    found = saved.path.exists()
+    if found and not (saved.resume or common.overwrite):
+        raise ValueError(
+            f"the checkpoint {saved.path} exists; pass --resume to go on from it, "
+            "or --overwrite to start again"
+        )
+    if found and saved.resume:
+        read_checkpoint(saved.path, plain(series.identity))
+        if common.out and _is_superseded(common.out, series):
+            common = dataclasses.replace(common, overwrite=True)
+    check_outputs(common, {"--checkpoint": saved.path, "the study": study})
+    if saved.resume and not found:
+        note(f"there is no checkpoint {saved.path}, so the run starts from the beginning")
+
+
+def _digest(series: Series) -> str:
+    return hashlib.sha256(json.dumps(plain(series.identity), sort_keys=True).encode()).hexdigest()
+
+
+def _is_superseded(path: Path, series: Series) -> bool:
+    """Whether a file holds this same study, with no more replicas."""
+    import xarray
+
+    try:
+        with xarray.open_dataset(path, engine="h5netcdf") as old:
+            replicas = json.loads(old.attrs["parameters"]).get("replicas", 0)
+            same = old.attrs["study_digest"] == _digest(series)
+    except (OSError, ValueError, KeyError):
+        return False
+    return bool(same and replicas <= series.settings.get("replicas", 0))
+
+
+def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) -> None:
+    status, notes = worst_status(outcomes), series.notes(outcomes)
+    failed = sum(outcome.failed for outcome in outcomes)
+    seconds = Seconds(*np.sum([outcome.seconds for outcome in outcomes], axis=0))
+    about: dict[str, Any] = header("run", status, failed, notes, series.parameters(), versions())
+    about |= {"study": series.kind.name, "study_digest": _digest(series)}
+    dataset = as_dataset(series.grid, outcomes, **about)
+    points = [outcome.results for outcome in outcomes]
+    # Printed first, so that a file that fails to write does not hide the results.
+    if common.json:
+        print(strict_json(about | {"seconds": seconds._asdict()} | dataset_as_lists(dataset)))
+    else:
+        print_sweep(series.title(), series.grid.points(), points, notes, status, seconds)
+    write_dataset(dataset, out)
+    note(f"the results are in {out}")
+    if common.plot:
+        from kacjax.plot.results import save_figure
+
+        save_figure(series.grid.axes, points, series.title(), common.plot)
