@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from kacjax.studies.papers.perlmutter import TABLE_I
+
 POSITIONS = np.array([0, 0.25, 0.5, 0.75, 0.9, 1])
 # Discrete ordinates, with 40 and 60 agreeing to every digit: the flux, and the density at 0.75, 0.9
 # and 1. The flux is also the stress of linearised BGK Couette flow.
@@ -18,9 +20,5 @@ DENSITY = {w: np.array([2 - c, 2 - a, 1, a, b, c]) for w, (_, a, b, c) in _CONVE
 # Perlmutter's Table I, of 10,000 walks a row: the roulette estimator's density at the absorbing
 # wall, and its standard deviation. The last is printed as 0.163, which its algorithm does not give;
 # 0.1275 is from 200,000 walks of a separate NumPy program.
-TABLE_ROULETTE = {
-    0.1: (0.854, 0.115),
-    1.0: (0.491, 0.259),
-    10.0: (0.1172, 0.244),
-    50.0: (0.0245, 0.1275),
-}
+TABLE_ROULETTE = {width: (row[0][-1], row[1][-1]) for width, row in TABLE_I.items()}
+TABLE_ROULETTE[50.0] = (TABLE_ROULETTE[50.0][0], 0.1275)

@@ -1,4 +1,4 @@
-"""Against Struckmeier's tables, whose values are copied here."""
+"""Against Struckmeier's tables."""
 
 import jax
 import jax.numpy as jnp
@@ -8,72 +8,22 @@ from scipy import integrate, special, stats
 
 import kacjax as kj
 from kacjax import sampling
+from kacjax.studies.papers.struckmeier import SETS, TABLE_I, TABLE_II, TABLE_III, TABLE_IV, errors
 from tests.helpers import SIGMAS, assert_law
 
 pytestmark = pytest.mark.usefixtures("x64")
 KEY = jax.random.key(0)
 
 
-def point_sets(u, eps):
-    """Exact, zeroth-order and first-order points."""
-    return [sampling.chapman_enskog_quantile(u, eps, order=order).values for order in (None, 0, 1)]
-
-
-@jax.jit
-def errors(u, eps):
-    """The discrepancy of each point set, and its mean of x^2."""
-    sets = jnp.stack(point_sets(u, eps))
-    gaps = jax.vmap(
-        lambda x: kj.stats.discrepancy(x, lambda y: sampling.chapman_enskog_cdf(y, eps))
-    )
-    return gaps(sets), jnp.mean(sets**2, axis=1)
-
-
-def second_moment(eps):
-    return (32 + 105 * eps**2) / (64 + 30 * eps**2)
-
-
-TABLE_I = {  # zeroth and first order, for eps = 0.1, 0.01, 0.001 and 0.0001
-    10: (
-        [2.8704e-2, 2.8230e-3, 2.8211e-4, 2.8209e-5],
-        [2.1546e-3, 2.0662e-5, 2.0581e-7, 2.0944e-9],
-    ),
-    100: (
-        [2.8770e-2, 2.8241e-3, 2.8211e-4, 2.8210e-5],
-        [2.1957e-3, 2.0787e-5, 2.0677e-7, 2.0980e-9],
-    ),
-    1000: (
-        [2.8770e-2, 2.8241e-3, 2.8211e-4, 2.8210e-5],
-        [2.1964e-3, 2.0790e-5, 2.0677e-7, 2.0991e-9],
-    ),
-}
-TABLE_III = {  # eps, then the errors of the exact, first-order and zeroth-order points
-    10: [(0.1, 6.0721e-2, 7.5954e-3, 1.3383e-2), (0.01, 6.0112e-2, 7.7206e-5, 1.3508e-4)],
-    100: [
-        (0.1, 6.0979e-3, 7.5492e-3, 1.4244e-2),
-        (0.01, 6.3409e-3, 7.7921e-5, 1.4487e-4),
-        (0.001, 6.3451e-3, 7.7947e-7, 1.4490e-6),
-    ],
-    1000: [
-        (0.1, 6.0226e-4, 7.1951e-3, 1.4045e-2),
-        (0.01, 6.4869e-4, 7.3504e-5, 1.4200e-4),
-        (0.001, 6.5006e-4, 7.3519e-7, 1.4202e-6),
-    ],
-    10000: [
-        (0.1, None, 7.1137e-3, 1.3985e-2),
-        (0.01, None, 7.2185e-5, 1.4090e-4),
-        (0.001, None, 7.2193e-7, 1.4091e-6),
-    ],
-}
-
-
-@pytest.mark.parametrize("n", TABLE_I)
+@pytest.mark.parametrize("n", [10, 100, 1000])
 def test_table_i(n):
-    ours = np.array([errors(sampling.midpoints(n), eps)[0] for eps in (0.1, 0.01, 1e-3, 1e-4)])
+    epsilons = (0.1, 0.01, 1e-3, 1e-4)
+    ours = np.array([errors(sampling.midpoints(n), eps)[0] for eps in epsilons])
     exact, zeroth, first = ours.T - 1 / (2 * n)
+    printed = np.transpose([TABLE_I[n, eps] for eps in epsilons])
     np.testing.assert_allclose(exact, 0, atol=1e-14)
-    np.testing.assert_allclose(zeroth, TABLE_I[n][0], rtol=1e-3)
-    np.testing.assert_allclose(first[:3], TABLE_I[n][1][:3], rtol=1e-3)
+    np.testing.assert_allclose(zeroth, printed[0], rtol=1e-3)
+    np.testing.assert_allclose(first[:3], printed[1][:3], rtol=1e-3)
 
     # The paper's smallest entries break its own eps^2 law, so SciPy's quadrature stands in.
     def gaussian(y):
@@ -90,35 +40,23 @@ def test_table_i(n):
     assert first[3] == pytest.approx(np.abs(gaps).max(), rel=1e-3)
 
 
-@pytest.mark.parametrize("n", TABLE_III)
-def test_table_iii(n):
-    for eps, *printed in TABLE_III[n]:
-        exact, zeroth, first = np.asarray(errors(sampling.midpoints(n), eps)[1])
-        ours = np.abs([exact - second_moment(eps), exact - first, exact - zeroth])
-        # None marks the paper's less accurate entries; test_table_i shows our points are exact.
-        kept = [value is not None for value in printed]
-        np.testing.assert_allclose(ours[kept], np.array(printed, float)[kept], rtol=1e-3)
+@pytest.mark.parametrize(("n", "eps"), TABLE_III)
+def test_table_iii(n, eps):
+    ours = np.asarray(errors(sampling.midpoints(n), eps)[1])
+    # The paper's exact points are less accurate at N = 10,000; test_table_i shows ours are exact.
+    kept = slice(1 if n == 10_000 else 0, None)
+    np.testing.assert_allclose(ours[kept], TABLE_III[n, eps][kept], rtol=1e-3)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    ("n", "table_ii", "table_iv"),
-    [  # at eps = 0.1; exact, zeroth and first order
-        (10, [0.255126, 0.257716, 0.254742], [1.8532e-1, 4.4908e-2, 7.7183e-3]),
-        (100, [8.48946e-2, 9.34267e-2, 8.48618e-2], [5.7927e-2, 1.9255e-2, 7.1100e-3]),
-        (1000, [2.67922e-2, 4.56819e-2, 2.68315e-2], [1.8476e-2, 1.4041e-2, 7.1336e-3]),
-    ],
-)
-def test_tables_ii_and_iv(n, table_ii, table_iv):
+@pytest.mark.parametrize("n", [10, 100, 1000])
+def test_tables_ii_and_iv(n):
     def one(key):
-        gaps, (exact, zeroth, first) = errors(sampling.random_points(key, n), 0.1)
-        return jnp.append(gaps, abs(exact - jnp.array([second_moment(0.1), zeroth, first])))
+        return jnp.concatenate(errors(sampling.random_points(key, n), 0.1))
 
     result = kj.estimate(one, KEY, 4000)
-    # The paper does not say how many sets it averaged. Its discrepancies lie within 1.7% of
-    # Kolmogorov's means, as those of 500 to 1000 sets would; we allow for 500.
-    bound = SIGMAS * np.sqrt(result.variance * (1 / 4000 + 1 / 500))
-    assert np.all(abs(result.mean - (table_ii + table_iv)) < bound)
+    bound = SIGMAS * np.sqrt(result.variance * (1 / 4000 + 1 / SETS))
+    assert np.all(abs(result.mean - (TABLE_II[n, 0.1] + TABLE_IV[n, 0.1])) < bound)
     assert abs(result.mean[0] - stats.kstwo(n).mean()) < SIGMAS * result.stderr[0]
 
 
