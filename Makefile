@@ -5,7 +5,7 @@ ENV = $(PYTHON) scripts/make_env.py
 BIN = $(VENV)/bin
 PYTEST = python -m pytest -q -n auto --maxprocesses 8 --max-worker-restart 0 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest lint bench
+.PHONY: demo test test-slow test-oldest test-notebooks lint bench
 
 demo:
 	@$(ENV) $(VENV) ""
@@ -22,6 +22,10 @@ test-slow:
 test-oldest:
 	@$(ENV) $(VENV)-3.11 test 3.11
 	$(VENV)-3.11/bin/$(PYTEST) -m short
+
+test-notebooks:
+	@$(ENV) $(VENV) "test notebooks"
+	KACJAX_QUICK=1 $(BIN)/python -m pytest -q --nbmake --nbmake-timeout 600 notebooks
 
 lint:
 	@$(ENV) $(VENV) lint

@@ -20,6 +20,7 @@ from kacjax.cli.flags import (
     use_devices,
 )
 from kacjax.cli.info import info
+from kacjax.cli.reproduce import reproduce
 from kacjax.cli.run import run
 from kacjax.cli.table import print_report
 from kacjax.io.results import to_json, write_netcdf
@@ -59,6 +60,7 @@ def _app() -> App:
     for name, study in STUDIES.items():
         app.command(_command(study), name=name, help=(study.__doc__ or "").partition("\n")[0])
     app.command(run)
+    app.command(reproduce)
     app.command(info)
     return app
 
