@@ -50,7 +50,8 @@ def maxent(
         center: The moments are those of v - center.
         scale: A guess of the density's width, read only if the basis gives no variance.
         nodes: Quadrature nodes along each axis.
-        tolerance: The largest ``residual`` that is OK: by default 1e-9, or 1e-4 in float32.
+        tolerance: The largest ``residual`` that is OK: by default 1e-9, but 1e-8 for a density
+            with a far peak, and 1e-4 in float32.
         optimizer: Any optax optimiser, in place of Newton's method.
         max_steps: The limit on its steps.
 
@@ -160,9 +161,11 @@ def _as_settings(
     bounded = support is not None
     nodes = searches.default_nodes(basis, bounded, transport) if nodes is None else nodes
     nodes = checks.as_count("nodes", nodes, 12, {1: 4096, 2: 512, 3: 128}[basis.dim])
-    tolerance = raw.as_tolerance(tolerance, moments.dtype, 1e-9, 1e-4)
+    tolerances = [raw.as_tolerance(tolerance, moments.dtype, x, 1e-4) for x in (1e-9, 1e-8)]
     limit = 1000 if basis.dim == 1 else 200
-    return Settings(nodes, bounded, tolerance, *as_optimizer(optimizer, steps, limit))
+    return Settings(
+        nodes, bounded, tolerances[0], tolerances[1], *as_optimizer(optimizer, steps, limit)
+    )
 
 
 def _gaussian(dim: int) -> np.ndarray:
@@ -228,7 +231,7 @@ def _solve(
         family = family._replace(transport=_transport(family, *transport))
 
     found = searches.search(family, standard.spread, limits, ~posed, settings)
-    solved = searches.is_solved(found, settings)
+    solved = found.solved
     escapes = found.leaks & (found.growths > 0) & (transport is None)
     escapes &= ~jnp.asarray(raw.is_lopsided(basis, family.target, settings.tolerance))
     failure = first_failure(
@@ -243,14 +246,14 @@ def _solve(
     grid, box, minimum = jax.tree.map(
         lambda good, harmless: jnp.where(ok, good, harmless),
         (found.grid, found.box, found.multipliers),
-        (plain, box, family.start(standard.spread)),
+        (grids.padded(plain, found.grid.nodes.shape[1]), box, family.start(standard.spread)),
     )
     conditioned = implicit(family.on(grid), minimum, ok)
     multipliers = apply(family.conditioner().T, conditioned)
     multipliers = raw.raw_multipliers(basis, multipliers, standard.mean, standard.scale)
     return Solution(
         raw.spoil(status, multipliers),
-        raw.spoil(standard.status, found.residual),
+        raw.spoil(standard.status, jnp.maximum(found.residual, standard.rounding)),
         jnp.where(posed, found.steps, 0),
         status,
         family,

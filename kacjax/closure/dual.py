@@ -9,10 +9,41 @@ import optax
 from jax import Array, lax
 
 from kacjax.closure import linear
+from kacjax.closure.newton import KEEPING_NEWTON, NEWTON
 from kacjax.core import checks
 
 Optimizer: TypeAlias = optax.GradientTransformation
-_HALVINGS = 60
+
+
+class Point(NamedTuple):
+    """A dual at some multipliers, with the exponentials that its derivatives there share."""
+
+    multipliers: Array
+    value: Array
+    top: Array
+    terms: Array
+    """exp(exponent - top): (rows, n)."""
+    totals: Array
+
+    def log_partitions(self) -> Array:
+        """log Z, for each row."""
+        return jnp.log(self.totals) + self.top[:, 0]
+
+    def masses(self, shares: Array) -> Array:
+        """The probability of each of the n points."""
+        return jnp.sum(self.terms * (shares / self.totals)[:, None], axis=0)
+
+
+@jax.custom_jvp
+def _exp(x: Array, known: Array) -> Array:
+    """exp(x), whose value is already known."""
+    return known
+
+
+@_exp.defjvp
+def _exp_jvp(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    value = _exp(*primals)
+    return value, value * tangents[0]
 
 
 class Dual(NamedTuple):
@@ -30,7 +61,24 @@ class Dual(NamedTuple):
 
     def value(self, multipliers: Array) -> Array:
         """E_g[log Z(lambda, w)] - lambda . mu. Its gradient is the error in the moments."""
-        return jnp.sum(self.shares * self.log_partitions(multipliers))
+        return self.at(multipliers).value
+
+    def at(self, multipliers: Array, known: Point | None = None) -> Point:
+        """The one pass of exp over the points; none, if it is ``known`` at these multipliers."""
+        exponents = self.exponents(multipliers)
+        top = _top(exponents, axis=1) if known is None else known.top
+        terms = jnp.exp(exponents - top) if known is None else _exp(exponents - top, known.terms)
+        totals = terms.sum(axis=1)
+        value = jnp.sum(self.shares * (jnp.log(totals) + top[:, 0]))
+        return Point(multipliers, value, top, terms, totals)
+
+    def gradient(self, point: Point) -> Array:
+        """Of the value, reusing the point's exponentials."""
+        return jax.grad(lambda x: self.at(x, point).value)(point.multipliers)
+
+    def hessian(self, point: Point) -> Array:
+        """Likewise."""
+        return jax.hessian(lambda x: self.at(x, point).value)(point.multipliers)
 
     def exponents(self, multipliers: Array) -> Array:
         """The log of each point's mass, before normalising."""
@@ -38,7 +86,7 @@ class Dual(NamedTuple):
 
     def log_partitions(self, multipliers: Array) -> Array:
         """log Z, for each row."""
-        return log_sum_exp(self.exponents(multipliers), axis=1)
+        return self.at(multipliers).log_partitions()
 
     def log_masses(self, multipliers: Array, log_partitions: Array) -> Array:
         """The log probability of each point, summed over the rows."""
@@ -47,35 +95,17 @@ class Dual(NamedTuple):
 
     def masses(self, multipliers: Array) -> Array:
         """The probability of each point."""
-        return jnp.exp(self.log_masses(multipliers, self.log_partitions(multipliers)))
+        return self.at(multipliers).masses(self.shares)
+
+
+def _top(x: Array, axis: int) -> Array:
+    return jnp.maximum(lax.stop_gradient(x).max(axis, keepdims=True), jnp.finfo(x.dtype).min)
 
 
 def log_sum_exp(x: Array, axis: int) -> Array:
     """Without ``jax.nn.logsumexp``'s handling of signs, which its Hessian would pay for."""
-    top = jnp.maximum(lax.stop_gradient(x).max(axis, keepdims=True), jnp.finfo(x.dtype).min)
+    top = _top(x, axis)
     return jnp.log(jnp.exp(x - top).sum(axis)) + top.squeeze(axis)
-
-
-def _newton_update(
-    gradient: Array, state: Any, params: Array, *, value: Array, value_fn: Any, **_: Any
-) -> tuple[Array, Any]:
-    step = -linear.solve(jax.hessian(value_fn)(params), gradient, ridge=2 * params.size)
-    slope = jnp.sum(step * gradient)
-    # Close to the minimum the decrease is lost in rounding, and must not be asked for.
-    noise = 16 * jnp.finfo(value.dtype).eps * (1 + abs(value) + jnp.sum(abs(params)))
-
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        rate = carry[0] / 2
-        return rate, value_fn(params + rate * step) <= value + 1e-4 * rate * slope + noise
-
-    least = jnp.where(slope < 0, 2.0**-_HALVINGS, 2)
-    start = (jnp.full_like(value, 2), jnp.bool_(False))
-    rate, accepted = lax.while_loop(lambda c: ~c[1] & (c[0] > least), attempt, start)
-    return jnp.where(accepted, rate * step, 0), state
-
-
-NEWTON = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), _newton_update)
-"""Newton's method with ``jax.hessian``, halving each step until it meets Armijo's condition."""
 
 
 def as_optimizer(optimizer: Any, max_steps: Any, newton_steps: int) -> tuple[Optimizer, int]:
@@ -92,34 +122,51 @@ def as_optimizer(optimizer: Any, max_steps: Any, newton_steps: int) -> tuple[Opt
 class Descent(NamedTuple):
     """Where a minimisation stopped."""
 
-    multipliers: Array
-    value: Array
+    point: Point
     gradient: Array
     steps: Array
     stuck: Array
+
+    @property
+    def multipliers(self) -> Array:
+        """The point's."""
+        return self.point.multipliers
+
+    @property
+    def value(self) -> Array:
+        """The point's."""
+        return self.point.value
 
 
 def minimise(
     dual: Dual, start: Array, optimizer: Optimizer, going: Callable[[Descent], Array]
 ) -> Descent:
     """Take optax steps while ``going``, and while they change anything."""
-    optimizer = optax.with_extra_args_support(optimizer)
-    evaluate = jax.value_and_grad(dual.value)
+    general = optax.with_extra_args_support(optimizer)
 
-    def step(carry: tuple[Descent, Any]) -> tuple[Descent, Any]:
-        (old, value, gradient, steps, _), before = carry
-        update, state = optimizer.update(
-            gradient, before, old, value=value, grad=gradient, value_fn=dual.value
-        )
-        new = jnp.asarray(optax.apply_updates(old, update))
+    def newton(now: Descent, state: Any) -> tuple[Any, Any]:
+        extra = {"hessian": dual.hessian(now.point), "evaluate": dual.at}
+        return KEEPING_NEWTON.update(now.gradient, now.point, now.multipliers, **extra)[1], state
+
+    def other(now: Descent, before: Any) -> tuple[Any, Any]:
+        extra = {"value": now.value, "grad": now.gradient, "value_fn": dual.value}
+        update, state = general.update(now.gradient, before, now.multipliers, **extra)
         state = jax.tree.map(lambda a, b: jnp.asarray(a, jnp.result_type(b)), state, before)
+        return dual.at(jnp.asarray(optax.apply_updates(now.multipliers, update))), state
+
+    def step(carry: tuple[Descent, Array, Any]) -> tuple[Descent, Array, Any]:
+        now, _, state = carry
+        point, state = (newton if optimizer is NEWTON else other)(now, state)
+        new, old = point.multipliers, now.multipliers
         # Another optimiser may pause, as at the start of a warm-up; Newton's method would for ever.
         stuck = ~jnp.all(jnp.isfinite(new)) | (jnp.all(new == old) & (optimizer is NEWTON))
-        return Descent(new, *evaluate(new), steps + 1, stuck), state
+        now = Descent(point, dual.gradient(point), now.steps + 1, stuck)
+        # The verdict is carried, since under vmap a loop's condition is computed twice a step.
+        return now, going(now) & ~stuck, state
 
-    first = Descent(start, *evaluate(start), jnp.int32(0), jnp.bool_(False))
-    carry = (first, optimizer.init(start))
-    return lax.while_loop(lambda c: going(c[0]) & ~c[0].stuck, step, carry)[0]
+    point = dual.at(start)
+    first = Descent(point, dual.gradient(point), jnp.int32(0), jnp.bool_(False))
+    return lax.while_loop(lambda c: c[1], step, (first, going(first), general.init(start)))[0]
 
 
 def implicit(dual: Dual, minimum: Array, ok: Array) -> Array:

@@ -102,16 +102,22 @@ class Family(NamedTuple):
         """The multipliers of the prior itself, or else of a Gaussian with this spread.
 
         Above order 4, steps from a Gaussian raise light, far peaks that take long to remove. The
-        start is then exp(-K / 2), where K sums the squares of the target's orthonormal polynomials.
+        start is then :meth:`confining`.
         """
         algebra = algebra_of(self.basis)
         if algebra is None or self.log_prior is not None or self.basis.order == 1:
             return jnp.zeros_like(self.target)
         if self.basis.order > 4:
-            table = algebra.products(algebra.roots, (0,) * self.basis.dim)
-            table = table.reshape(-1, table.shape[-1])
-            gram = apply(table, monomial_moments(algebra, lax.stop_gradient(self.target)))
-            inverse = jnp.linalg.inv(gram.reshape(len(algebra.roots), -1)).ravel()
-            return apply((table @ algebra.to_monomials @ algebra.from_hermite).T, -inverse / 2)
+            return self.confining()
         squares = [algebra.place[tuple(row)] for row in 2 * np.eye(self.basis.dim, dtype=int)]
         return apply((algebra.to_monomials[squares] @ algebra.from_hermite).T, -0.5 / spread**2)
+
+    def confining(self) -> Array:
+        """The multipliers of -K / 2, where K sums the target's squared orthonormal polynomials."""
+        algebra = algebra_of(self.basis)
+        assert algebra is not None
+        table = algebra.products(algebra.roots, (0,) * self.basis.dim)
+        table = table.reshape(-1, table.shape[-1])
+        gram = apply(table, monomial_moments(algebra, lax.stop_gradient(self.target)))
+        inverse = jnp.linalg.inv(gram.reshape(len(algebra.roots), -1)).ravel()
+        return apply((table @ algebra.to_monomials @ algebra.from_hermite).T, -inverse / 2)

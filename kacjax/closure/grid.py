@@ -62,6 +62,13 @@ def packed(box: Array, live: Array, count: int, bounded: bool = False) -> Grid:
     return Grid(inside, jnp.maximum(width * total * weights, tiny))
 
 
+def padded(grid: Grid, count: int) -> Grid:
+    """The same rule on at least ``count`` nodes, of which the new ones weigh nothing."""
+    more = ((0, 0), (0, max(count - grid.nodes.shape[1], 0)))
+    tiny = jnp.finfo(grid.weights.dtype).tiny
+    return Grid(jnp.pad(grid.nodes, more), jnp.pad(grid.weights, more, constant_values=tiny))
+
+
 def live_cells(height: Array, dim: int, floor: float) -> Array:
     """Along each axis, the cells in or beside which a flattened scan is above ``floor``."""
     count = round(height.size ** (1 / dim))

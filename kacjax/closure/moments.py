@@ -25,6 +25,8 @@ class Standard(NamedTuple):
     spread: Array
     """The standard deviation of each component of x."""
     status: Array
+    rounding: Array | float = 0.0
+    """The largest relative uncertainty that rounding leaves in ``target``."""
 
 
 def as_moments(moments: Any, basis: Any, dtype: Any = None) -> tuple[Array, Basis, Any]:
@@ -107,12 +109,21 @@ def in_frame(basis: Basis, moments: Array, mean: Array, scale: Array) -> tuple[A
     algebra = algebra_of(basis)
     if algebra is None:
         return moments, jnp.bool_(False)
+    target, rounding = _shifted(algebra, moments, mean, scale)
+    return target, ~jnp.all(rounding <= _MOST_ROUNDING * jnp.maximum(1, abs(target)))
+
+
+def _units(algebra: Algebra, scale: Array) -> Array:
+    """The scale, to the degree of each function."""
+    return jnp.stack([scale**n for n in range(algebra.degrees.max() + 1)])[algebra.degrees]
+
+
+def _shifted(algebra: Algebra, moments: Array, mean: Array, scale: Array) -> tuple[Array, Array]:
+    """The moments of (v - mean) / scale, and how far the rounding of the raw ones moves each."""
     matrix, raw = shift_matrix(algebra, mean), monomial_moments(algebra, moments)
-    units = scale ** algebra.degrees.astype(raw.dtype)
-    target = apply(matrix, raw) / units
+    units = _units(algebra, scale)
     rounding = apply(abs(matrix), abs(raw)) / units * (jnp.finfo(raw.dtype).eps / 2)
-    size = jnp.maximum(1, abs(target))
-    return target, ~jnp.all(rounding <= _MOST_ROUNDING * size)
+    return apply(matrix, raw) / units, lax.stop_gradient(rounding)
 
 
 def raw_multipliers(basis: Basis, multipliers: Array, mean: Array, scale: Array) -> Array:
@@ -120,7 +131,7 @@ def raw_multipliers(basis: Basis, multipliers: Array, mean: Array, scale: Array)
     algebra = algebra_of(basis)
     if algebra is None:
         return multipliers
-    multipliers /= scale ** algebra.degrees.astype(mean.dtype)
+    multipliers /= _units(algebra, scale)
     return apply(algebra.to_monomials.T, apply(shift_matrix(algebra, mean).T, multipliers))
 
 
@@ -157,7 +168,14 @@ def standardise(
     ok = status == Status.OK
     mean, scale, spread = jnp.where(ok, mean, 0), jnp.where(ok, scale, 1), jnp.where(ok, spread, 1)
     moments = jnp.where(ok, moments, algebra.gaussian.astype(dtype))
-    return Standard(mean, scale, in_frame(basis, moments, mean, scale)[0], spread, status)
+    target, rounding = _shifted(algebra, moments, mean, scale)
+    # A Gaussian borders on the moments that have no solution, and rounding must not push it over.
+    change = algebra.gaussian.astype(dtype) - lax.stop_gradient(target)
+    target += jnp.where(jnp.all(abs(change) <= 2 * rounding), change, 0)
+    rounding = jnp.max(rounding / jnp.maximum(1, abs(lax.stop_gradient(target))))
+    # A constant spread gives every problem of a batch the same first grid.
+    spread = jnp.ones(1, dtype) if basis.dim == 1 else spread
+    return Standard(mean, scale, target, spread, status, rounding)
 
 
 def is_realizable(algebra: Algebra, target: Array, bounds: Array | None) -> Array:

@@ -2,29 +2,36 @@
 
 A first attempt uses one fixed grid. Where a finer and wider grid disagrees with it, rounds follow
 that repack the nodes around the density, and enlarge the box while mass presses on its sides.
+What they leave unsolved in one dimension goes to :mod:`far`.
 """
 
 import itertools
 import math
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from kacjax.closure import far, pieces
 from kacjax.closure import grid as grids
-from kacjax.closure.basis import Basis
-from kacjax.closure.dual import NEWTON, Descent, Optimizer, minimise
+from kacjax.closure.basis import Basis, algebra_of
+from kacjax.closure.dual import Descent, Optimizer, minimise
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
 from kacjax.closure.linear import apply
+from kacjax.closure.moments import is_lopsided, mean_and_variances
+from kacjax.closure.newton import NEWTON
+from kacjax.core.loops import lane_max, select, when
 
 _GROWTH = 1.5
 _MOST_GROWTHS = {1: 8, 2: 3, 3: 2}
 _ROUNDS = {1: 80, 2: 30, 3: 16}
 _SCAN = {1: 4096, 2: 384, 3: 60}
 _NEWTON_STEPS_A_ROUND = 20
+_CHASE_STEPS = 100
 _RETREATS = np.array([0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1])
 _MOST_STALLS = 4
 _WIDER = 1.25
@@ -38,6 +45,8 @@ class Settings(NamedTuple):
     nodes: int
     bounded: bool
     tolerance: float
+    far_tolerance: float
+    """For a density with a far peak, whose mass the multipliers' last digits move."""
     optimizer: Optimizer
     max_steps: int
 
@@ -50,6 +59,8 @@ class Search(NamedTuple):
     box: Array
     residual: Array
     """The largest error in the mass or a moment, on the independent grid."""
+    solved: Array
+    """Whether the independent check passed."""
     leaks: Array
     """Whether the density rises again far outside the box."""
     settled: Array
@@ -93,34 +104,71 @@ def search(family: Family, spread: Array, limits: Array, skip: Array, settings: 
     zero, no = jnp.int32(0), jnp.bool_(False)
     steps = jnp.where(skip, jnp.int32(settings.max_steps), zero)
     start = family.start(spread)
-    state = Search(start, grid, box, jnp.zeros_like(start[0]), no, no, no, steps, *[zero] * 3)
-    state = _round(family, limits, state, settings, adapt=False)
+    state = Search(start, grid, box, jnp.zeros_like(start[0]), *[no] * 4, steps, *[zero] * 3)
+    if not _can_chase(family, settings):
+        return _rounds(family, limits, start, state, settings)
 
-    def adapt(family: Family, limits: Array, start: Array, state: Search) -> Search:
-        def unfinished(state: Search) -> Array:
-            dim = family.basis.dim
-            spent = (state.steps >= settings.max_steps) | (state.rounds >= _ROUNDS[dim])
-            escaped = state.leaks & state.converged & (state.growths >= _MOST_GROWTHS[dim])
-            return ~(is_solved(state, settings) | spent | escaped | (state.stalls >= _MOST_STALLS))
+    # Unless the steps are few, half of them are kept for the chase.
+    share = max(settings.max_steps // 2, min(settings.max_steps, _CHASE_STEPS))
+    state = _rounds(family, limits, start, state, settings._replace(max_steps=share))
+    count = far.NODES * pieces.piece_count(family.basis.order)
+    state = state._replace(grid=grids.padded(state.grid, count))
+    # Symmetric moments to order 4 have no use for a far peak.
+    hopeful = (family.basis.order > 4) | is_lopsided(
+        family.basis, family.target, settings.tolerance
+    )
+    wanted = hopeful & ~state.solved & (state.steps < settings.max_steps)
 
+    @jax.custom_batching.sequential_vmap
+    def chase(wanted: Array, family: Family, state: Search) -> Search:
+        return lax.cond(wanted, lambda: _chase(family, state, settings), lambda: state)
+
+    return when(wanted, partial(chase, wanted, family), state)
+
+
+def _rounds(
+    family: Family, limits: Array, start: Array, state: Search, settings: Settings
+) -> Search:
+    """Run rounds until one passes the check, or there is no hope."""
+    dim = family.basis.dim
+
+    def unfinished(state: Search) -> Array:
+        spent = (state.steps >= settings.max_steps) | (state.rounds >= _ROUNDS[dim])
+        escaped = state.leaks & state.converged & (state.growths >= _MOST_GROWTHS[dim])
+        return ~(state.solved | spent | escaped | (state.stalls >= _MOST_STALLS))
+
+    def loop(family: Family, limits: Array, start: Array, state: Search) -> Search:
         def again(state: Search) -> Search:
-            state = _regrid(family, limits, start, state, settings)
-            return _round(family, limits, state, settings, adapt=True)
+            adapt = lane_max(state.rounds > 0)
+            regrid = partial(_regrid, family, limits, start, settings=settings)
+            state = lax.cond(adapt, regrid, lambda state: state, state)
+            return _round(family, limits, state, settings, adapt)
 
         return lax.while_loop(unfinished, again, state)
 
-    if family.log_prior is None:
-        # Lanes take turns, so that the easy ones of a batch do not pay for its hard ones.
-        adapt = jax.custom_batching.sequential_vmap(adapt)
-    return adapt(family, limits, start, state)
+    def lane(family: Family, limits: Array, start: Array, state: Search) -> Search:
+        """A batch makes its first attempt together. Only its hard problems then take turns."""
+        state = _round(family, limits, state, settings, adapt=False)
+        in_turn = jax.custom_batching.sequential_vmap(loop)
+        return when(unfinished(state), partial(in_turn, family, limits, start), state)
+
+    if family.log_prior is not None:
+        # A prior may close over a batch, which a custom rule cannot take apart.
+        return loop(family, limits, start, state)
+    run = jax.custom_batching.custom_vmap(loop)
+
+    @run.def_vmap
+    def _(_size: int, batched: Any, *args: Any) -> tuple[Search, Any]:
+        axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
+        found = jax.vmap(lane, axes)(*args)
+        return found, jax.tree.map(lambda _: True, found)
+
+    return run(family, limits, start, state)
 
 
-def is_solved(state: Search, settings: Settings) -> Array:
-    """Whether the independent check passed."""
-    return (state.residual <= settings.tolerance) & ~state.leaks
-
-
-def _round(family: Family, limits: Array, state: Search, settings: Settings, adapt: bool) -> Search:
+def _round(
+    family: Family, limits: Array, state: Search, settings: Settings, adapt: Array | bool
+) -> Search:
     """Minimise on the present grid, and check the result on another."""
     dual, dim = family.on(state.grid), family.basis.dim
     budget = settings.max_steps - state.steps
@@ -131,29 +179,65 @@ def _round(family: Family, limits: Array, state: Search, settings: Settings, ada
         return family.error(descent.gradient) <= settings.tolerance / 8
 
     def going(descent: Descent) -> Array:
-        crowded = jnp.sum(dual.masses(descent.multipliers) ** 2) > _CROWDED**dim
+        crowded = jnp.sum(descent.point.masses(dual.shares) ** 2) > _CROWDED**dim
         return ~converged(descent) & (descent.steps < budget) & ~(crowded & (descent.steps > 0))
 
     found = minimise(dual, state.multipliers, settings.optimizer, going)
     multipliers, box = found.multipliers, widened(state.box, limits)
-    log_partitions = dual.log_partitions(multipliers)
+    log_partitions = found.point.log_partitions()
     count = 2 * settings.nodes + 1 if dim == 1 else 3 * settings.nodes // 2 + 1
-    if adapt:
+
+    def packed() -> Grid:
         live = _scan(family, box, multipliers, log_partitions, settings, margin=4)
-        finer = family.on(grids.packed(box, live, count, settings.bounded))
-    else:
-        finer = family.on(grids.spanning(box, count, settings.bounded))
-    masses = jnp.exp(finer.log_masses(multipliers, log_partitions))
-    residual = jnp.maximum(family.error(apply(finer.features, masses)), abs(masses.sum() - 1))
+        return grids.packed(box, live, count, settings.bounded)
+
+    plain = partial(grids.spanning, box, count, settings.bounded)
+    finer = plain() if adapt is False else lax.cond(adapt, packed, plain)
+    residual = _residual(family, finer, multipliers, log_partitions)
+    leaks = _leaks(family, box, limits, multipliers, log_partitions, settings.tolerance)
     return state._replace(
         multipliers=multipliers,
         residual=residual,
-        leaks=_leaks(family, box, limits, multipliers, log_partitions, settings.tolerance),
+        solved=(residual <= settings.tolerance) & ~leaks,
+        leaks=leaks,
         settled=converged(found) | (found.steps < budget),
         converged=converged(found),
         steps=state.steps + found.steps,
         rounds=state.rounds + 1,
     )
+
+
+def _residual(family: Family, grid: Grid, multipliers: Array, log_partitions: Array) -> Array:
+    """The largest error in the mass or a moment, on a grid other than the solver's."""
+    finer = family.on(grid)
+    masses = jnp.exp(finer.log_masses(multipliers, log_partitions))
+    return jnp.maximum(family.error(apply(finer.features, masses)), abs(masses.sum() - 1))
+
+
+def _can_chase(family: Family, settings: Settings) -> bool:
+    """Whether the exponent is a polynomial of even order on the whole line, in float64."""
+    basis = family.basis
+    line = basis.dim == 1 and not settings.bounded and family.target.dtype == np.float64
+    plain = algebra_of(basis) is not None and family.log_prior is None and family.transport is None
+    return line and plain and basis.order in range(4, 13, 2) and settings.optimizer is NEWTON
+
+
+def _chase(family: Family, state: Search, settings: Settings) -> Search:
+    """The solution with a far peak, if one is found that passes the check; else the same state."""
+    budget = jnp.minimum(settings.max_steps - state.steps, _CHASE_STEPS)
+    coefficients, grid, steps = far.chase(family, settings.tolerance / 8, budget)
+    multipliers = far.as_multipliers(family, coefficients)
+    finer = far.fitted(coefficients, 4 * far.NODES + 1)
+    residual = _residual(family, finer, multipliers, family.on(grid).log_partitions(multipliers))
+    state = state._replace(steps=state.steps + steps)
+    found = state._replace(
+        multipliers=multipliers,
+        grid=grids.padded(grid, state.grid.nodes.shape[1]),
+        box=jnp.stack([finer.nodes.min(axis=1), finer.nodes.max(axis=1)], axis=1),
+        residual=residual,
+        solved=jnp.bool_(True),
+    )
+    return select(residual <= settings.far_tolerance, found, state)
 
 
 def _floor(tolerance: float) -> float:
@@ -190,18 +274,28 @@ def _leaks(
     log_partitions: Array,
     tolerance: float,
 ) -> Array:
-    """Follow rays out of the box, as far as an error of ``tolerance`` could not raise the tail."""
+    """Whether the density rises along rays out of the box, by more than ``tolerance`` explains."""
     dim, order = family.basis.dim, family.basis.order
     steps = (-1, 1) if dim == 1 else (-1, -0.5, 0, 0.5, 1)
     sides = np.array([s for s in itertools.product(steps, repeat=dim) if max(map(abs, s)) == 1])
     sides = sides.T.astype(box.dtype)
     surface = box.mean(axis=1, keepdims=True) + sides * (box[:, 1:] - box[:, :1]) / 2
     farthest = min((0.01 / tolerance) ** (1 / max(order - 2, 1)), 1e6) / 10
-    factors = np.geomspace(1, max(farthest, 1), 16).astype(box.dtype)
+    near = np.geomspace(1, max(farthest, 1), 16)
+    # At high orders that is not far enough: a tail that falls steeply can still turn up.
+    longer = order > 4 and algebra_of(family.basis) is not None
+    beyond = near[-1] * np.geomspace(1, 1000, 129 if dim == 1 else 9)[1:] if longer else near[:0]
+    factors = np.append(near, beyond).astype(box.dtype)
     x = (surface[:, :, None] * factors[None, None]).reshape(dim, -1)
     slack = 1e-4 * (box[:, 1:] - box[:, :1])
     inside = jnp.all((x > limits[:, :1] + slack) & (x < limits[:, 1:] - slack), axis=0)
-    return jnp.any(inside & (_height(family, x, multipliers, log_partitions) > math.log(tolerance)))
+    height = _height(family, x, multipliers, log_partitions)
+    if longer:
+        # Out there, the solver's own error in the highest multipliers must be allowed for.
+        variances = mean_and_variances(family.basis, family.target)[1]
+        doubt = 50 * tolerance * jnp.sum(x**2 / variances[:, None], axis=0) ** (order / 2)
+        height -= jnp.where(np.tile(factors > factors[near.size - 1], sides.shape[1]), doubt, 0)
+    return jnp.any(inside & (height > math.log(tolerance)))
 
 
 def _regrid(

@@ -34,7 +34,8 @@ class Solution:
     Attributes:
         multipliers: The coefficient of each function H(v - center) in the exponent.
         residual: The largest error in the mass or a standardised moment, relative to the larger of
-            1 and that moment, under a finer and wider quadrature than the solver's.
+            1 and that moment, under a finer and wider quadrature than the solver's. It is never
+            less than what rounding leaves uncertain in the given moments.
         iterations: The optimiser's steps.
         status: A :class:`kacjax.Status` code.
     """

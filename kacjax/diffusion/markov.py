@@ -68,10 +68,9 @@ def markov_walk(
     10.0
     """
     key = checks.as_key(key)
-    functions = {"birth": birth, "transition": transition, "payoff": payoff, "bias": bias or abs}
-    for name, function in functions.items():
-        if not callable(function):
-            raise ValueError(f"{name} must be a function, got {function!r}")
+    birth, payoff = checks.as_function("birth", birth), checks.as_function("payoff", payoff)
+    transition = checks.as_function("transition", transition)
+    bias = None if bias is None else checks.as_function("bias", bias)
     candidates = checks.as_count("candidates", candidates, 1, 2**16)
     limit = checks.as_count("max_events", max_events, 1, _MOST_EVENTS)
     roulette, playable = as_roulette(roulette)

@@ -1,5 +1,7 @@
 """Moments by means that share nothing with the package."""
 
+from fractions import Fraction
+
 import numpy as np
 from scipy import integrate, stats
 
@@ -35,3 +37,20 @@ def from_multipliers(multipliers, v=LINE, log_prior=0):
     exponent = np.polynomial.polynomial.polyval(v, [0, *np.asarray(multipliers)]) + log_prior
     density = np.exp(exponent - exponent.max())
     return density / integrate.simpson(density, x=v)
+
+
+def assert_multipliers_have_moments(multipliers, moments, tolerance=1e-8):
+    """On the whole line, with a window at each far peak and the exponent in exact arithmetic."""
+    exponent = np.polynomial.Polynomial([0, *np.asarray(multipliers)])
+    assert exponent.coef[-1] < 0
+    turns = exponent.deriv().roots()
+    peaks = [v.real for v in turns if v.imag == 0 and exponent.deriv(2)(v.real) < 0]
+    windows = [np.linspace(-10, 10, 4001)] + [
+        v + np.linspace(-12, 12, 97) / np.sqrt(-exponent.deriv(2)(v)) for v in peaks if abs(v) > 10
+    ]
+    exact = np.array([Fraction(c) for c in exponent.coef])
+    sums = np.zeros(len(moments) + 1)
+    for v in windows:
+        heights = np.polynomial.polynomial.polyval(np.array([Fraction(x) for x in v]), exact)
+        sums += np.trapezoid(np.exp(heights.astype(float)) * np.vander(v, len(sums), True).T, v)
+    np.testing.assert_allclose(sums[1:] / sums[0], moments, rtol=tolerance, atol=tolerance)

@@ -14,6 +14,7 @@ from tests.closure.oracles import (
     LINE,
     NEAR_THE_LIMIT,
     assert_has_moments,
+    assert_multipliers_have_moments,
     bimodal,
     from_multipliers,
     mixture_moments,
@@ -63,6 +64,15 @@ def test_a_gaussian_far_from_the_origin():
     assert maxent(raw).status == Status.MOMENTS_ROUNDED
     # Rounding 1e8 + 0.01 moves the variance by up to 1e-6 of itself.
     np.testing.assert_allclose(maxent([1e4, 1e8 + 1e-2]).multipliers, [1e6, -50], rtol=2e-6)
+
+
+def test_rounded_raw_moments_keep_a_gaussian_and_show_in_the_residual():
+    for mean in (3, 10, 30, 100):
+        moments = mixture_moments([(1, mean, 0.1)], 4)
+        solution = maxent(moments)
+        np.testing.assert_allclose(solution.density(mean), stats.norm(0, 0.1).pdf(0), rtol=1e-8)
+        # Half a unit in the last place of m4 alone moves the kurtosis by this, relative to 3.
+        assert solution.residual >= np.spacing(moments[3]) / 2 / 0.1**4 / 3
 
 
 def test_mass_that_escapes_is_not_convergence():
@@ -117,12 +127,39 @@ def test_order_eight():
         density = from_multipliers(exact)
         mean = integrate.simpson(density * LINE, x=LINE)
         moments = [integrate.simpson(density * (LINE - mean) ** n, x=LINE) for n in range(1, 9)]
-        solution = maxent(moments, center=mean)
-        # A known limit: beside a narrow peak, faint mass far away can defeat the search.
-        if moments[1] < 0.1**2 and solution.status in (Status.STEP_LIMIT, Status.UNRESOLVED):
-            assert np.isnan(solution.multipliers).all()
-        else:
-            assert_has_moments(solution.density(LINE), moments, v=LINE - mean)
+        assert_has_moments(maxent(moments, center=mean).density(LINE), moments, v=LINE - mean)
+    for moments in (bimodal(*case, 8) for case in BIMODAL):
+        assert_multipliers_have_moments(maxent(moments).multipliers, moments)
+
+
+def test_light_peaks_far_out_are_found():
+    for moments in standard((0.1, 4), (0.02, 4), (-0.003, 4), (0.02, 30)):
+        solution = maxent(moments)
+        assert_multipliers_have_moments(solution.multipliers, moments)
+        np.testing.assert_allclose(solution.expect(lambda v: v**4), moments[3], rtol=1e-8)
+        np.testing.assert_allclose(solution.density(0.0), stats.norm.pdf(0), rtol=0.01)
+    # Its peak would lie at 7e6, where one rounding of a multiplier changes its mass by 1%.
+    assert maxent([0, 1, 1e-6, 4]).status == Status.UNRESOLVED
+
+
+@slow
+def test_a_pair_of_far_peaks():
+    moments = [0, 1, 0, 3.1, 0, 1000]
+    assert_multipliers_have_moments(maxent(moments).multipliers, moments)
+
+
+@slow
+@pytest.mark.parametrize("order", [7, 8])
+def test_a_steep_tail_that_turns_up_far_out_is_no_solution(order):
+    v = np.linspace(-4, 4, 8001)
+
+    def moments(top):
+        masses = special.softmax(-(v**2) / 2 - 0.1 * v**6 + top * v**order)
+        return [masses @ v**n for n in range(1, order + 1)]
+
+    assert maxent(moments(1e-4)).status == Status.NO_SOLUTION
+    expected = [0, -0.5, 0, 0, 0, -0.1, 0, 0][:order]
+    np.testing.assert_allclose(maxent(moments(0)).multipliers, expected, atol=1e-6)
 
 
 @slow

@@ -5,6 +5,8 @@ import pytest
 
 from kacjax import Status
 from kacjax.closure import generate, maxent, reweight, wasserstein
+from kacjax.closure.dual import Dual, minimise
+from kacjax.closure.newton import NEWTON
 from tests.closure.oracles import standard
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -72,6 +74,26 @@ def test_both_modes_match_finite_differences_to_second_order(function):
 def test_reverse_over_reverse_gives_a_gaussian_its_closed_form():
     second = jax.jit(jax.grad(jax.grad(lambda m2: maxent(jnp.array([0, m2])).multipliers[1])))
     np.testing.assert_allclose(second(2.0), -1 / 8, rtol=1e-7)
+
+
+@pytest.mark.slow
+def test_a_far_peak_is_found_and_differentiated_in_a_batch():
+    batch = standard((0.5, 2.5), (0, 5), (0.05, 4))
+    values, gradients = jax.vmap(jax.value_and_grad(lambda m: fifth(maxent(m))))(batch)
+    assert np.isnan(values[1]) and not gradients[1].any()
+    # m5 goes as 1 / m3, so a step of 1e-4 leaves a relative error of (1e-4 / 0.05)^2.
+    expected = differences(lambda m: fifth(maxent(m)), batch[2])
+    np.testing.assert_allclose(gradients[2], expected, rtol=1e-4)
+
+
+def test_a_newton_step_makes_one_pass_of_exp():
+    def solve(features):
+        dual = Dual(features, jnp.zeros((1, 77)), jnp.ones(1))
+        return minimise(dual, jnp.zeros(4), NEWTON, lambda descent: descent.steps < 5).gradient
+
+    text = jax.jit(jax.vmap(solve)).lower(np.ones((3, 4, 77))).compile().as_text()
+    # One at the start, and one in the line search.
+    assert text.count(" exponential(") == 2
 
 
 def test_a_gradient_stores_no_iterations():
