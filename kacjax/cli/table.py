@@ -36,7 +36,7 @@ def print_sweep(
     console.print(title)
     shown = _spread(len(points), _MOST_POINTS)
     most = _MOST_ROWS if len(points) == 1 else _ROWS_AT_A_POINT
-    listed = {k: x for n in shown for k, x in results[n].items() if _is_listed(x)}
+    listed = {k: x for n in shown for k, x in results[n].items() if x.in_table or not x.axes}
     rows = [
         {"result": label} | {axis: _text(value) for axis, value in points[n].items()} | cells
         for name in listed
@@ -52,7 +52,7 @@ def print_sweep(
         table.add_row(*(row.get(header, "") for header in headers))
     # Never folded: a number split over two lines is worse than a wide table.
     Console(highlight=False, markup=False, width=_WIDEST).print(table)
-    if axes := dict.fromkeys(axis.name for result in listed.values() for axis in result.axes):
+    if axes := dict.fromkeys(", ".join(a.name for a in x.axes) for x in listed.values() if x.axes):
         console.print(f"In brackets: {' or '.join(axes)}.")
     if len(shown) < len(points):
         console.print(f"The table shows {len(shown)} of {len(points):,} points.")
@@ -64,10 +64,6 @@ def print_sweep(
     )
 
 
-def _is_listed(result: Result) -> bool:
-    return not result.axes or (result.in_table and len(result.axes) == 1)
-
-
 def _spread(size: int, most: int) -> np.ndarray:
     return np.linspace(0, size - 1, min(size, most)).round().astype(int)
 
@@ -76,10 +72,12 @@ def _rows(name: str, result: Result, most: int) -> list[tuple[str, dict[str, str
     columns = result.columns()
     if not result.axes:
         return [(name, _cells(columns))]
-    along = result.axes[0].values
+    # With two axes, such as time and position, the profile at the last value of the first.
+    *outer, along = result.axes
+    last, at = (-1,) * len(outer), "".join(f"{axis.values[-1]:g}, " for axis in outer)
     return [
-        (f"{name}[{along[n]:g}]", _cells({column: x[n] for column, x in columns.items()}))
-        for n in _spread(len(along), most)
+        (f"{name}[{at}{along.values[n]:g}]", _cells({k: x[*last, n] for k, x in columns.items()}))
+        for n in _spread(len(along.values), most)
     ]
 
 

@@ -99,7 +99,7 @@ class Series:
 
     def title(self) -> str:
         """The study and its fixed parameters, in a line."""
-        left_out = {"sweep"} | (set() if self.grid.axes else {"common_random_numbers"})
+        left_out = {"sweep"} if self.grid.common_random_numbers else self.grid.parameters()
         shown = {name: x for name, x in self.parameters().items() if name not in left_out}
         return f"kacjax run {self.kind.name}: {settings_text(shown)}"
 
@@ -123,12 +123,9 @@ class Series:
             else sorted({int(np.argmin(axis.values)), int(np.argmax(axis.values))})
             for axis in axes
         ]
+        numbers = np.arange(len(studies)).reshape([len(axis.values) for axis in axes])
         for corner in itertools.islice(itertools.product(*ends), _MOST_TRIED):
-            n = (
-                int(np.ravel_multi_index(corner, [len(axis.values) for axis in axes]))
-                if axes
-                else 0
-            )
+            n = int(numbers[corner])
             with self._at(self._points[n]):
                 studies[n].check()
 

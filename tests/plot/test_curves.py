@@ -63,6 +63,11 @@ def test_a_result_with_two_axes_in_every_form(ax, tmp_path, capsys):
     write_netcdf(report, tmp_path / "a.nc")
     assert xarray.load_dataset(tmp_path / "a.nc")["field"].sel(time=2, x=0.5) == 5
     print_report(report)
-    assert "field" not in capsys.readouterr().out
+    table = capsys.readouterr().out
+    assert [line.split() for line in table.splitlines() if "field" in line] == [
+        ["field[2,", "0]", "4.00", "0.40"],
+        ["field[2,", "0.5]", "5.00", "0.50"],
+    ]
+    assert "In brackets: time, x." in table
     assert [line.get_ydata().tolist() for line in draw_result(ax, field).lines] == value.tolist()
     save_report(report, tmp_path / "a.png")

@@ -153,9 +153,10 @@ def _couette_profiles(p: dsmc.Profiles) -> dict[str, Array]:
     return profiles | {"speed": shear, "temperature": temperature.mean(), "stress": stress.mean()}
 
 
-def _resampled(key: Array, flow: dsmc.Flow, every: int) -> dict[str, Array]:
-    options: Any = {"cells": _CELLS, "dt": 0.004, "resample_every": every}
-    return _couette_profiles(dsmc.run(key, flow, 220, snapshots=1, **options).profiles)
+def _resampled(moments: int, key: Array, flow: dsmc.Flow, every: int) -> dict[str, Array]:
+    options: Any = {"cells": _CELLS, "dt": 0.004, "resample_moments": moments}
+    run = dsmc.run(key, flow, 220, snapshots=1, resample_every=every, **options)
+    return _couette_profiles(run.profiles)
 
 
 def _compared(label: str, axes: Sequence[Any], found: dict[str, Estimate]) -> list[Row]:
@@ -172,16 +173,17 @@ def _compared(label: str, axes: Sequence[Any], found: dict[str, Estimate]) -> li
 
 def resampling(run: Run) -> Iterator[Section]:
     (figure, table), rows = panels(3, 2), []
+    to_flux, to_fourth = partial(_resampled, 13), partial(_resampled, 35)
+    runs = {"undisturbed": (to_flux, 1000), "to the heat flux": (to_flux, 100)}
+    runs |= run.size({}, {"to fourth order": (to_fourth, 100)})
     for axes, knudsen in zip(table, (0.1, 1.0), strict=True):
-        flow, replicas = dsmc.couette(knudsen, _MACH_ONE), run.size(16, 400)
-        found = {
-            name: run.estimate(_resampled, replicas, flow, every)
-            for name, every in (("undisturbed", 1000), ("resampled", 100))
-        }
+        flow, replicas = dsmc.couette(knudsen, _MACH_ONE), run.size(16, 100)
+        found = {name: run.estimate(fn, replicas, flow, n) for name, (fn, n) in runs.items()}
         rows += _compared(f"Kn = {knudsen:g}", axes, found)
     text = (
         "Couette flow with walls at Mach 1, 220 steps after they start, at t = 0.88 L / c0. Every "
-        "100 steps each cell's particles are replaced from their 13 moments."
+        "100 steps each cell's particles are replaced from their 13 moments, to the heat flux, "
+        "or, at full size, from all 35 to fourth order."
     )
     yield Section("Resampling a transient flow", text, rows, figure)
 
