@@ -5,7 +5,7 @@ ENV = $(PYTHON) scripts/make_env.py
 BIN = $(VENV)/bin
 PYTEST = python -m pytest -q -n auto --maxprocesses 8 --max-worker-restart 0 --dist worksteal
 
-.PHONY: demo test test-slow test-oldest test-notebooks lint bench
+.PHONY: demo test test-slow test-oldest test-notebooks notebooks lint bench
 
 demo:
 	@$(ENV) $(VENV) ""
@@ -26,6 +26,10 @@ test-oldest:
 test-notebooks:
 	@$(ENV) $(VENV) "test notebooks"
 	KACJAX_QUICK=1 $(BIN)/python -m pytest -q --nbmake --nbmake-timeout 600 notebooks
+
+notebooks:
+	@$(ENV) $(VENV) "test notebooks"
+	$(BIN)/python -m pytest -q --nbmake --overwrite --nbmake-timeout 1800 notebooks
 
 lint:
 	@$(ENV) $(VENV) lint

@@ -104,7 +104,8 @@ def search(family: Family, spread: Array, limits: Array, skip: Array, settings: 
     zero, no = jnp.int32(0), jnp.bool_(False)
     steps = jnp.where(skip, jnp.int32(settings.max_steps), zero)
     start = family.start(spread)
-    state = Search(start, grid, box, jnp.zeros_like(start[0]), *[no] * 4, steps, *[zero] * 3)
+    residual = jnp.zeros_like(start[0])
+    state = Search(start, grid, box, residual, no, no, no, no, steps, zero, zero, zero)
     if not _can_chase(family, settings):
         return _rounds(family, limits, start, state, settings)
 

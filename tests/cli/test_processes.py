@@ -114,7 +114,9 @@ def test_slurm_s_tasks_find_each_other_and_may_differ_in_devices(start, port, co
         "JAX_COORDINATOR_PORT": str(port),
         "JAX_COORDINATOR_BIND_ADDRESS": f"127.0.0.1:{port}",
     }
-    tasks = [start(f"--devices {int(n) + 1}", SLURM_PROCID=n, SLURM_LOCALID=n, **slurm) for n in "01"]
+    tasks = [
+        start(f"--devices {int(n) + 1}", SLURM_PROCID=n, SLURM_LOCALID=n, **slurm) for n in "01"
+    ]
     first, second = map(finish, tasks)
     assert first[0] == 0 and second[:2] == (0, ""), (first, second)
     assert_is_the_plain_run(command)

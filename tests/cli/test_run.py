@@ -48,7 +48,9 @@ def folder(tmp_path, monkeypatch):
 def spans(monkeypatch):
     """The ranges of replicas that are run."""
     seen, run = [], Runner.run
-    monkeypatch.setattr(Runner, "run", lambda runner, *span: seen.append(span) or run(runner, *span))
+    monkeypatch.setattr(
+        Runner, "run", lambda runner, *span: seen.append(span) or run(runner, *span)
+    )
     return seen
 
 
