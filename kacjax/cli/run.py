@@ -72,7 +72,10 @@ def _check_files(study: Path, series: Series, common: Common, saved: Checkpoint)
         )
     if found and saved.resume:
         read_checkpoint(saved.path, plain(series.identity))
-        if common.out and _is_superseded(common.out, series):
+        held = _replicas_held(common.out, series)
+        if held is not None and held > series.settings.get("replicas", 0):
+            raise ValueError(f"replicas must be at least the {held:,} that {common.out} holds")
+        if held is not None:
             common = dataclasses.replace(common, overwrite=True)
     check_outputs(common, {"--checkpoint": saved.path, "the study": study})
     if saved.resume and not found:
@@ -83,8 +86,8 @@ def _digest(series: Series) -> str:
     return hashlib.sha256(json.dumps(plain(series.identity), sort_keys=True).encode()).hexdigest()
 
 
-def _is_superseded(path: Path, series: Series) -> bool:
-    """Whether a file holds this same study, with no more replicas."""
+def _replicas_held(path: Any, series: Series) -> int | None:
+    """The replicas in a result file of this same study. None for any other file."""
     import xarray
 
     try:
@@ -92,8 +95,8 @@ def _is_superseded(path: Path, series: Series) -> bool:
             replicas = json.loads(old.attrs["parameters"]).get("replicas", 0)
             same = old.attrs["study_digest"] == _digest(series)
     except (OSError, ValueError, KeyError):
-        return False
-    return bool(same and replicas <= series.settings.get("replicas", 0))
+        return None
+    return int(replicas) if same else None
 
 
 def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) -> None:

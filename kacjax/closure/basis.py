@@ -147,8 +147,8 @@ class Algebra:
     def __init__(self, basis: Basis) -> None:
         listed = monomials(basis.order, basis.dim)
         self.place = {powers: n for n, powers in enumerate(listed)}
-        self.powers = np.array(listed)
-        self.degrees = np.array([sum(term[0]) for term in basis._terms])
+        self.powers = np.array(listed, np.int32)
+        self.degrees = np.array([sum(term[0]) for term in basis._terms], np.int32)
         self.from_monomials = self.rows(basis._terms)
         self.to_monomials = np.linalg.pinv(self.from_monomials).round(14)
         if len(listed) - 1 > basis.size:

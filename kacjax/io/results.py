@@ -55,7 +55,7 @@ def write_netcdf(report: Report, path: Path) -> None:
 def write_dataset(dataset: "xarray.Dataset", path: Path) -> None:
     """Write NetCDF, whole or not at all."""
     # Made in memory, since HDF5 does not fail cleanly on a full disk.
-    content = dataset.to_netcdf(engine="h5netcdf")
+    content = bytes(dataset.to_netcdf(engine="h5netcdf"))
     with atomically(path) as scratch:
         scratch.write_bytes(content)
 

@@ -37,6 +37,7 @@ def with_particles(x):
     return reweight(V * x[4], x[:4], weights=jnp.exp(-x[5] * V**2)).weights @ V**5 / 30
 
 
+@pytest.mark.slow
 def test_one_bad_problem_leaves_the_others_and_their_gradients_alone():
     batch = standard((0.5, 2.5), (0, 0.5), (0, 5), (np.nan, 3), (2.1, 5.46))
 

@@ -54,6 +54,7 @@ def test_moments_outside_the_particles_hull_are_unrealizable():
     assert found.status == Status.UNREALIZABLE and np.isnan(found.weights).all()
 
 
+@pytest.mark.slow
 def test_cells_of_different_sizes_in_one_compiled_step():
     rng, basis = np.random.default_rng(0), Basis.moment_set(13)
     v = rng.normal([300, 0, 0], 250, (5, 120, 3))

@@ -19,6 +19,15 @@ CASES = {
     for package in PACKAGES
     for name, case in importlib.import_module(f"tests.conformance.cases.{package}").CASES.items()
 }
+SLOW_TO_COMPILE = {
+    "closure.generate",
+    "closure.wasserstein",
+    "diffusion.learn",
+    "diffusion.tune_roulette",
+    "dsmc.resample",
+    "dsmc.step",
+    "jump.recombination__reduced",
+}
 KEYS = partial(jax.random.split, num=3)
 
 
@@ -32,7 +41,9 @@ def test_every_exported_function_has_a_case():
     assert exported == {name.partition("__")[0] for name in CASES}
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize(
+    "name", [pytest.param(n, marks=[pytest.mark.slow] * (n in SLOW_TO_COMPILE)) for n in CASES]
+)
 @pytest.mark.parametrize(
     "dtype", ["float32", pytest.param("float64", marks=pytest.mark.slow)], indirect=True
 )

@@ -219,8 +219,8 @@ def test_bad_traced_arguments_give_a_status():
         (1.0, Estimator.named("terms", terms=-1), POSITIONS, kj.Status.INVALID_ARGUMENT),
     ]
     for width, estimator, positions, status in cases:
-        scores = run(width, estimator, 8, positions, on_failure="ignore")
-        assert (scores.status == status).all() and np.isnan(scores.flux).all()
+        scores = jax.jit(one)(KEY, width, positions, estimator, 1e9)
+        assert scores.status == status and np.isnan(scores.flux).all()
 
 
 @pytest.mark.parametrize(

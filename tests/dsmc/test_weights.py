@@ -24,6 +24,7 @@ def _small(key, flow, steps, warm_up):
     return run._replace(profiles=jax.tree.map(lambda x: x.mean(axis=0), run.profiles))
 
 
+@pytest.mark.slow
 def test_the_relative_error_does_not_grow_as_the_signal_shrinks():
     errors = []
     for speed in (1e-2, 1e-6):
@@ -35,6 +36,7 @@ def test_the_relative_error_does_not_grow_as_the_signal_shrinks():
     assert errors[1] == pytest.approx(errors[0], rel=0.1)
 
 
+@pytest.mark.slow
 def test_equilibrium_has_no_noise():
     found = kj.estimate(_small, KEY, 24, args=(dsmc.couette(1.0, 0.0), 50, 0)).mean
     np.testing.assert_allclose(found.profiles.temperature, 1, atol=1e-12)

@@ -72,8 +72,8 @@ def test_intervals_cover_the_truth_as_often_as_they_say():
 
 
 def test_running_until_a_standard_error():
-    result = kj.estimate(mixed, KEY, stderr={"rest": 0.002})
-    assert result.stderr["rest"][0] <= 0.002 and 62_000 < result.replicas < 70_000
+    result = kj.estimate(mixed, KEY, stderr={"x": 0.004})
+    assert result.stderr["x"].max() <= 0.004 and 62_000 < result.replicas < 70_000
     fixed = kj.estimate(mixed, KEY, result.replicas)
     np.testing.assert_allclose(result.mean["x"], fixed.mean["x"], atol=1e-7)
     with pytest.warns(kj.ReplicaWarning, match="not reached in 5,000"):

@@ -104,6 +104,7 @@ def test_a_changed_global_or_closure_is_not_answered_from_the_cache(monkeypatch)
     assert kj.replicate(one, KEY, 1) == 7
 
 
+@pytest.mark.slow
 def test_the_driver_nests_and_maps():
     def outer(key):
         return kj.estimate(jax.random.uniform, key, 6).mean
