@@ -41,8 +41,8 @@ def read_checkpoint(path: Path, study: dict[str, Any]) -> dict[str, Totals]:
         )
     for name in study | theirs:
         if study.get(name) != theirs.get(name):
+            old, new = (str(x.get(name)).removesuffix(".0")[:80] for x in (theirs, study))
             raise ValueError(
-                f"{path} is the checkpoint of another study: its {name} is "
-                f"{theirs.get(name)!s:.80}, not {study.get(name)!s:.80}"
+                f"{path} is the checkpoint of another study: its {name} is {old}, not {new}"
             )
     return entries
