@@ -204,7 +204,7 @@ def _interact(seed: random.Seed, flow: Flow, now: Progress, dt: Array, cure: Cur
         done = collide(seed, flow.gas, v, cells, state.majorants, exposure)
         state = state._replace(velocities=done.rows)
     else:
-        local = reduction.LocalMaxwellian(flow, cells, v, state.weights, share)
+        local = reduction.LocalMaxwellian(flow, cells, v, state.weights)
         raw = smoothed = state.weights * local.ratio(v)
         if cure.smoothing:
             peculiar = lax.optimization_barrier(local.peculiar(v))

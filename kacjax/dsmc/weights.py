@@ -9,9 +9,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kacjax import closure
+from kacjax.closure import linear
 from kacjax.core import random
 from kacjax.dsmc.cells import Cells
 from kacjax.dsmc.flow import Flow, reference_speed
@@ -21,6 +22,12 @@ MOST_SPREAD = 2.0
 """Weights whose standard deviation passes this are worse than none."""
 _IN_A_BOX = 10
 _MOST_CHANCE, _MOST_WEIGHT = 0.95, 8.0
+_PRODUCTS = [(i, j) for i in range(5) for j in range(i, 6)]
+_NORMAL = np.array(
+    [[_PRODUCTS.index((min(i, j), max(i, j))) for j in range(6)] for i in range(5)], np.int32
+)
+_RIDGE = 1e-3
+_LIMITS = np.array([[-4, -4, -4, -4, -0.8], [4, 4, 4, 4, 4]])
 
 
 def squared(v: Array) -> Array:
@@ -58,27 +65,39 @@ def collision(
 
 
 class LocalMaxwellian:
-    """Each cell's own equilibrium. Weights relative to it are nearer 1, so less noisy."""
+    """Each cell's own equilibrium. Weights relative to it are nearer 1, so less noisy.
 
-    def __init__(self, flow: Flow, cells: Cells, v: Array, weights: Array, share: Array) -> None:
+    It is a least-squares fit to log W, which is exact for any sample of a Maxwellian. One made from
+    the sample's moments would share their noise, and collisions would then drain momentum and heat
+    at a rate of about the collision rate over the particles in a cell.
+    """
+
+    def __init__(self, flow: Flow, cells: Cells, v: Array, weights: Array) -> None:
         self.c0 = reference_speed(flow)
         c = v / self.c0
-        carried = jnp.concatenate([jnp.ones_like(c[:, :1]), c, squared(c)[:, None]], axis=1)
-        excess = cells.sums((1 - weights)[:, None] * carried) * (share / flow.density)
-        # Any Maxwellian is right; these limits only keep a noisy estimate from being a bad one.
-        density = jnp.clip(1 + excess[:, 0], 0.2, 5)
-        mean = jnp.clip(excess[:, 1:4] / density[:, None], -2, 2)
-        temperature = jnp.clip(((1.5 + excess[:, 4]) / density - squared(mean)) / 1.5, 0.2, 5)
-        self.mean, self.root = mean[cells.of], jnp.sqrt(temperature)[cells.of]
-        self.height = (density * temperature**-1.5)[cells.of]
+        terms = [
+            jnp.ones_like(weights),
+            *c.T,
+            squared(c),
+            lax.optimization_barrier(jnp.log(weights)),
+        ]
+        sums = cells.sums(jnp.stack([terms[i] * terms[j] for i, j in _PRODUCTS], axis=1))[
+            :, _NORMAL
+        ]
+        ridge = _RIDGE * jnp.eye(5, dtype=v.dtype)[None]
+        fit = jax.vmap(linear.solve)(sums[..., :5] + ridge, sums[..., 5])
+        # Any Maxwellian is right; these limits only keep a noisy fit from being a bad one.
+        self.fit = jnp.clip(fit, _LIMITS[None, 0], _LIMITS[None, 1])[cells.of]
 
     def peculiar(self, v: Array) -> Array:
         """Velocities from the cell's mean, in its thermal speed."""
-        return (v / self.c0 - self.mean) / self.root[:, None]
+        root = jnp.sqrt(1 + self.fit[:, 4:])
+        return v / self.c0 * root + self.fit[:, 1:4] / (2 * root)
 
     def ratio(self, v: Array) -> Array:
         """This Maxwellian over the reference one."""
-        return self.height * jnp.exp(squared(v / self.c0) - squared(self.peculiar(v)))
+        c, (level, x, y, z, curve) = v / self.c0, self.fit.T
+        return jnp.exp(-(level + x * c[:, 0] + y * c[:, 1] + z * c[:, 2] + curve * squared(c)))
 
 
 def headroom(flow: Flow, cells: Cells, smoothed: Array) -> Array:
