@@ -43,7 +43,8 @@ class ChainMoments(NamedTuple):
     variance: Array
     """That of :func:`chain_walk` with the same bias; without one, (31)."""
     formal_variance: Array
-    """(56) and (57) as printed. It is ``variance`` if the bias meets (51), else no variance."""
+    """(56) and (57) as printed, less any terms of zero bias. It is ``variance`` if the bias meets
+    (51), and otherwise no variance."""
 
 
 def chain_moments(chain: Chain, bias: ArrayLike | None = None) -> ChainMoments:
@@ -106,7 +107,8 @@ def _as_arguments(chain: Any, bias: Any) -> tuple[Any, Any, Array | bool]:
     leaks, linked = rows < 1 - slack, (transition > 0).astype(dtype)
     for _ in range(size.bit_length()):
         leaks, linked = leaks | (linked @ leaks > 0), (linked @ linked > 0).astype(dtype)
-    valid &= checks.require("the number of states never absorbed", (~leaks).sum(), "0", _is_zero)
+    advice = f"0 (give an absorbing state a row of zeros; a leak under {slack:.0e} is rounding)"
+    valid &= checks.require("the number of states never absorbed", (~leaks).sum(), advice, _is_zero)
     arrays = birth, transition, payoff
     if bias is not None:
         bias = checks.as_real("bias", bias, ndim=2)
@@ -117,7 +119,7 @@ def _as_arguments(chain: Any, bias: Any) -> tuple[Any, Any, Array | bool]:
         laws = _laws(Chain(*(x.astype(dtype) for x in arrays)), len(bias))[:-1]
         mean, most = (laws * bias).sum(axis=1), 1 + slack * len(bias)
         valid &= checks.require("an event's mean bias", mean, "at most 1", lambda x: x <= most)
-        missed = ((bias == 0) & (laws * abs(payoff)[None] > _negligible(dtype))).sum()
+        missed = ((bias == 0) & (laws * _relative(abs(payoff))[None] > _negligible(dtype))).sum()
         valid &= checks.require("the number of payoffs with zero bias", missed, "0", _is_zero)
     return Chain(*(x.astype(dtype) for x in arrays)), bias, valid
 
@@ -131,8 +133,12 @@ def _is_zero(count: Any) -> Any:
     return count == 0
 
 
+def _relative(payoff: Any) -> Any:
+    return payoff / (payoff.max() + (payoff.max() == 0))
+
+
 def _negligible(dtype: np.dtype) -> float:
-    """A mean payoff so small that its reciprocal is close to overflow."""
+    """A mean payoff, over the largest, so small that its reciprocal is close to overflow."""
     return float(np.finfo(dtype).tiny) ** 0.75
 
 
@@ -179,13 +185,21 @@ def _completed(law: Array) -> Array:
     return jnp.append(law, jnp.where(rest > 8 * np.finfo(law.dtype).eps, rest, 0))
 
 
+def _variance(chain: Any, expected: Array) -> Array:
+    """(31), as a sum of squares: Q - W^2 itself would cancel. An absorbed walk has W = 0."""
+    following, absorbed = chain.transition @ expected, 1 - chain.transition.sum(axis=1)
+    spread = jnp.sum(chain.transition * (expected[None] - following[:, None]) ** 2, axis=1)
+    within = _to_come(chain, spread + jnp.maximum(absorbed, 0) * following**2)
+    return chain.birth @ (within + (expected - chain.birth @ expected) ** 2)
+
+
 @jax.jit
 def _moments(chain: Any, bias: Array | None, valid: Array) -> ChainMoments:
     payoff = chain.payoff
     expected = _to_come(chain, payoff)
     square = _to_come(chain, payoff * (2 * expected - payoff))
     mean = chain.birth @ expected
-    variance = formal = chain.birth @ square - mean**2
+    variance = formal = _variance(chain, expected)
     if bias is not None:
 
         def back(later: tuple[Array, Array], event: tuple[Array, Array]) -> tuple[Any, None]:
@@ -210,7 +224,7 @@ def _moments(chain: Any, bias: Array | None, valid: Array) -> ChainMoments:
 
 @jax.jit(static_argnums=(2, 3))
 def _optimal_bias(chain: Any, valid: Array, events: int, zero_variance: bool) -> Array:
-    shape = chain.payoff
+    shape = _relative(chain.payoff)
     if not zero_variance:
         shape = jnp.sqrt(shape * jnp.maximum(2 * _to_come(chain, shape) - shape, 0))
     means = _laws(chain, events)[:-1] @ shape

@@ -21,7 +21,7 @@ class Roulette(NamedTuple):
     """Russian roulette. The defaults are the paper's.
 
     A walk whose weight is below ``threshold`` goes on with probability ``survival``, and its
-    weight is then divided by that.
+    weight is then divided by that. ``threshold / survival`` may be at most 10.
     """
 
     threshold: ArrayLike = 1e-3
@@ -36,6 +36,10 @@ def as_roulette(roulette: Any) -> tuple[Roulette, Array | bool]:
     valid = checks.require("threshold", threshold, "in (0, 1]", lambda x: (x > 0) & (x <= 1))
     # A float32 uniform resolves a smaller probability too coarsely to leave the mean unchanged.
     valid &= checks.require("survival", survival, "in [0.001, 1)", lambda x: (x >= 1e-3) & (x < 1))
+    # Heavier survivors would carry most of the mean, and be too rare for an error bar to see.
+    valid &= checks.require(
+        "threshold / survival", threshold / survival, "at most 10", lambda x: x <= 10.0001
+    )
     return Roulette(threshold, survival), valid
 
 

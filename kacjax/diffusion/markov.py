@@ -58,7 +58,8 @@ def markov_walk(
         bias: ``bias(state)`` is positive, of any scale, and at best the payoff to come. Each
             event then draws ``candidates`` states, picks one that was not absorbed in proportion
             to its bias, and corrects the weight. Other values fail with ``Status.INVALID_RATE``.
-        candidates: See ``bias``.
+        candidates: Make it at least the number of events in a walk that scores. With far fewer,
+            the weights spread so widely that error bars are too small.
         roulette: Ends a biased walk. Its threshold is on weight x bias, relative to the birth's.
         max_events: A longer walk fails with ``Status.STEP_LIMIT``.
 
@@ -84,8 +85,8 @@ def markov_walk(
             return _Walker(state, ~absorbed, weight, weight, jnp.bool_(True))
         keys = random.fold_in(random.key_of(drawn), jnp.arange(candidates, dtype=np.uint32))
         states, absorbed = jax.vmap(propose)(keys)
-        merit = jax.vmap(lambda x: checks.as_real("bias(state)", jnp.asarray(bias(x))))(states)
-        merit = jnp.where(absorbed, 0, merit.astype(dtype))
+        merit = jax.vmap(lambda x: checks.as_real("bias(state)", jnp.asarray(bias(x), dtype)))
+        merit = jnp.where(absorbed, 0, merit(states))
         valid = jnp.all(absorbed | ((merit > 0) & (merit < jnp.inf)))
         (u,) = random.uniforms(seed, _CHOICES, n, 1, dtype)
         pick = pick_index(merit, u)

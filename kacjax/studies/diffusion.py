@@ -131,6 +131,12 @@ class Diffusion(Study):
             notes.append(
                 f"Only about {arrivals:.2g} walks cross the gap, too few to trust the error bars."
             )
+        turned = replicas * (1 - results["flux"].exact[0])
+        if turned < _FEW_ARRIVALS and not _forces_a_collision(estimator):
+            notes.append(
+                f"Only about {turned:.2g} walks turn back, too few to trust the error bars. "
+                "The estimators terms, roulette and learned make every walk collide."
+            )
         return Outcome(results, seconds, estimate.status, estimate.failed, tuple(notes))
 
     def _estimator(self, key: Array, *gap: Any) -> tuple[Estimator, Seconds]:
@@ -172,6 +178,10 @@ class Diffusion(Study):
 def _replica(key: Array, width: Array, fractions: Array, estimator: Estimator, limit: Array) -> Any:
     scores = diffusion.walk(key, width, fractions, estimator, max_flights=limit)
     return {name: getattr(scores, name) for name in (*_LABELS, "flights", "status")}
+
+
+def _forces_a_collision(estimator: Estimator) -> bool:
+    return estimator.importance is not None or bool(estimator.survival_bias)
 
 
 def _timed(pilot: Callable[..., Any], *args: Any) -> tuple[Any, Seconds]:

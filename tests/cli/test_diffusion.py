@@ -59,7 +59,9 @@ def test_tuned_roulette_reports_its_game(report):
 
 def test_too_few_arrivals_are_pointed_out(report):
     printed = report("diffusion --estimator analog --positions 0,0.75,1 --replicas 50")
-    assert any("too few" in note for note in printed["notes"])
+    assert any("cross the gap, too few" in note for note in printed["notes"])
+    printed = report("diffusion --estimator analog --positions 0,0.75,1 --inverse-knudsen 1e-5")
+    assert any("turn back, too few" in note for note in printed["notes"])
 
 
 def test_walks_at_the_step_limit_exit_1(command):

@@ -153,3 +153,16 @@ def test_a_walk_that_never_ends_is_reported():
     assert (end.status, end.events) == (kj.Status.STEP_LIMIT, 9) and np.isnan(end.value)
     with pytest.raises(ValueError, match="absorbed"):
         diffusion.markov_walk(KEY, lambda _: 1.0, lambda _, x: x, abs)
+
+
+def test_a_small_variance_survives_a_large_payoff():
+    chain = diffusion.Chain([1.0, 0.0], [[0, 0.5], [0, 0.0]], [10_000.0, 1.0])
+    assert float(diffusion.chain_moments(chain).variance) == pytest.approx(0.25)
+
+
+@pytest.mark.parametrize("unit", [1e-32, 1e20])
+@pytest.mark.parametrize("best", [diffusion.zero_variance_bias, diffusion.minimum_variance_bias])
+def test_the_best_biases_do_not_depend_on_the_payoff_s_unit(best, unit):
+    chain = diffusion.Chain([1.0, 0.0], [[0.2, 0.5], [0.4, 0.1]], np.array([1.0, 3.0]))
+    scaled = chain._replace(payoff=unit * chain.payoff)
+    np.testing.assert_allclose(best(scaled, 20), best(chain, 20), rtol=1e-4)

@@ -238,6 +238,7 @@ def test_bad_traced_arguments_give_a_status():
         ((1.0, 1.0, Estimator(velocity_bias=1.5)), "whole"),
         ((1.0, 1.0, Estimator(roulette=Roulette(0.0, 0.1))), "threshold"),
         ((1.0, 1.0, Estimator(roulette=Roulette(0.1, 1.0))), "survival"),
+        ((1.0, 1.0, Estimator(roulette=Roulette(1.0, 0.001))), "threshold / survival"),
     ],
 )
 def test_bad_arguments_are_named(arguments, cause):
