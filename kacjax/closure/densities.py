@@ -32,7 +32,7 @@ def maxent(
     log_prior: Callable[[Array], Array] | None = None,
     support: ArrayLike | None = None,
     center: ArrayLike = 0.0,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike | None = None,
     nodes: int | None = None,
     tolerance: float | None = None,
     optimizer: Optimizer | None = None,
@@ -44,14 +44,16 @@ def maxent(
         moments: The means of the basis functions, in your own units. They set the precision.
         basis: The functions H. The default is v, v^2, ... in one dimension.
         log_prior: The log of a prior density at one velocity, up to a constant. With it the
-            closure minimises the cross-entropy. To compile once for all its parameters, bind them
-            with ``jax.tree_util.Partial``.
+            closure minimises the cross-entropy. It must be smooth; put edges in ``support``. To
+            compile once for all its parameters, bind them with ``jax.tree_util.Partial``.
         support: The bounds (low, high), for all components or for each. They may be infinite.
         center: The moments are those of v - center.
-        scale: A guess of the density's width, read only if the basis gives no variance.
+        scale: A guess of the density's width, read only if the basis gives no variance: a custom
+            one, or one of order 1. The default is 1, or for the latter follows from the support.
         nodes: Quadrature nodes along each axis.
         tolerance: The largest ``residual`` that is OK: by default 1e-9, but 1e-8 for a density
-            with a far peak, and 1e-4 in float32.
+            with a far peak or a Wasserstein one in three dimensions, and 1e-4 in float32. What
+            rounding leaves uncertain in the given moments is allowed on top, up to 1%.
         optimizer: Any optax optimiser, in place of Newton's method.
         max_steps: The limit on its steps.
 
@@ -66,8 +68,9 @@ def maxent(
         if not callable(log_prior) or jax.eval_shape(log_prior, v).shape != ():
             raise ValueError("log_prior must be a function from one velocity to one number")
         log_prior = checks.as_function("log_prior", log_prior)
-    frame, framed = _as_frame(basis, moments.dtype, support, center, scale)
-    settings = _as_settings(moments, basis, support, False, nodes, tolerance, optimizer, max_steps)
+    frame, framed = _as_frame(basis, moments, support, center, scale)
+    terms = False, log_prior is not None
+    settings = _as_settings(moments, basis, support, *terms, nodes, tolerance, optimizer, max_steps)
     return _solve(moments, basis, *frame, log_prior, None, valid & framed, settings)
 
 
@@ -80,7 +83,7 @@ def wasserstein(
     g: tuple[ArrayLike, ArrayLike] | None = None,
     support: ArrayLike | None = None,
     center: ArrayLike = 0.0,
-    scale: ArrayLike = 1.0,
+    scale: ArrayLike | None = None,
     nodes: int | None = None,
     tolerance: float | None = None,
     optimizer: Optimizer | None = None,
@@ -117,8 +120,9 @@ def wasserstein(
             raise ValueError(f"g must have one weight for each velocity, got {shares.size}")
         valid &= checks.finite("g's velocities", points) & checks.positive("g's weights", shares)
         marginal = (points, raw.as_array(shares, dtype))
-    frame, framed = _as_frame(basis, dtype, support, center, scale)
-    settings = _as_settings(moments, basis, support, True, nodes, tolerance, optimizer, max_steps)
+    frame, framed = _as_frame(basis, moments, support, center, scale)
+    terms = True, False
+    settings = _as_settings(moments, basis, support, *terms, nodes, tolerance, optimizer, max_steps)
     valid &= strong & framed
     return _solve(moments, basis, *frame, None, (strength, marginal), valid, settings)
 
@@ -131,10 +135,12 @@ def as_strength(basis: Basis, alpha: Any, c0: Any, dtype: Any) -> tuple[Array, A
     return raw.as_array(alpha * c0, dtype), valid
 
 
-def _as_frame(basis: Basis, dtype: Any, support: Any, center: Any, scale: Any) -> tuple[Any, Any]:
+def _as_frame(
+    basis: Basis, moments: Array, support: Any, center: Any, scale: Any
+) -> tuple[Any, Any]:
+    dtype, guess = moments.dtype, scale is None and basis.order == 1 and algebra_of(basis)
     center, valid = raw.as_center(center, basis.dim, dtype)
-    scale = checks.as_real("scale", scale)
-    valid &= checks.positive("scale", scale)
+    scale, scaled = raw.as_scale(scale, dtype)
     if support is not None:
         support = checks.as_real("support", support, ndim=(1, 2))
         if support.shape not in ((2,), (basis.dim, 2)):
@@ -145,7 +151,11 @@ def _as_frame(basis: Basis, dtype: Any, support: Any, center: Any, scale: Any) -
         low = support[:, 0]
         valid &= checks.require("support's high", support[:, 1], "above its low", lambda x: x > low)
         support = raw.as_array(support, dtype)
-    return (support, center, raw.as_array(scale, dtype)), valid
+        if guess:
+            # An exponential is about as wide as its mean is far from the nearer bound.
+            reach = abs(support - (center + moments)[:, None]).min()
+            scale = jnp.where(jnp.isfinite(reach) & (reach > 0), reach, 1)
+    return (support, center, scale), valid & scaled
 
 
 def _as_settings(
@@ -153,15 +163,18 @@ def _as_settings(
     basis: Basis,
     support: Any,
     transport: bool,
+    prior: bool,
     nodes: Any,
     tolerance: Any,
     optimizer: Any,
     steps: Any,
 ) -> Settings:
     bounded = support is not None
-    nodes = searches.default_nodes(basis, bounded, transport) if nodes is None else nodes
+    nodes = searches.default_nodes(basis, bounded, transport, prior) if nodes is None else nodes
     nodes = checks.as_count("nodes", nodes, 12, {1: 4096, 2: 512, 3: 128}[basis.dim])
     tolerances = [raw.as_tolerance(tolerance, moments.dtype, x, 1e-4) for x in (1e-9, 1e-8)]
+    if transport and basis.dim == 3:
+        tolerances[0] = tolerances[1]
     limit = 1000 if basis.dim == 1 else 200
     return Settings(
         nodes, bounded, tolerances[0], tolerances[1], *as_optimizer(optimizer, steps, limit)
@@ -232,7 +245,8 @@ def _solve(
 
     found = searches.search(family, standard.spread, limits, ~posed, settings)
     solved = found.solved
-    escapes = found.leaks & (found.growths > 0) & (transport is None)
+    escapes = found.leaks & (found.growths > 0) & (transport is None and log_prior is None)
+    escapes &= jnp.isinf(limits).any()
     escapes &= ~jnp.asarray(raw.is_lopsided(basis, family.target, settings.tolerance))
     failure = first_failure(
         (escapes & ~solved, Status.NO_SOLUTION),

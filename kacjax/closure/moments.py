@@ -11,7 +11,7 @@ from kacjax.closure.linear import apply, is_positive_definite
 from kacjax.core import checks
 from kacjax.core.status import Status, first_failure
 
-_MOST_ROUNDING = 1e-2
+MOST_ROUNDING = 1e-2
 """Standardised moments that the input's rounding leaves less certain than this are refused."""
 
 
@@ -62,6 +62,12 @@ def as_center(center: Any, dim: int, dtype: Any) -> tuple[Array, Any]:
     return as_array(center + np.zeros(dim), dtype), checks.finite("center", center)
 
 
+def as_scale(scale: Any, dtype: Any) -> tuple[Array, Any]:
+    """A guess of a density's width, by default 1, and whether it is valid."""
+    scale = checks.as_real("scale", 1.0 if scale is None else scale)
+    return as_array(scale, dtype), checks.positive("scale", scale)
+
+
 def as_tolerance(tolerance: Any, dtype: Any, double: float, single: float) -> float:
     """A static tolerance, by default the one given for the precision."""
     if tolerance is None:
@@ -110,7 +116,7 @@ def in_frame(basis: Basis, moments: Array, mean: Array, scale: Array) -> tuple[A
     if algebra is None:
         return moments, jnp.bool_(False)
     target, rounding = _shifted(algebra, moments, mean, scale)
-    return target, ~jnp.all(rounding <= _MOST_ROUNDING * jnp.maximum(1, abs(target)))
+    return target, ~jnp.all(rounding <= MOST_ROUNDING * jnp.maximum(1, abs(target)))
 
 
 def _units(algebra: Algebra, scale: Array) -> Array:

@@ -53,6 +53,7 @@ def generate(
     c0: ArrayLike | None = None,
     g: ArrayLike | None = None,
     center: ArrayLike = 0.0,
+    scale: ArrayLike | None = None,
     steps: int = 100,
     tolerance: float | None = None,
     max_steps: int = 500,
@@ -69,8 +70,11 @@ def generate(
         c0: As in :func:`wasserstein`.
         g: ``count`` samples of the other marginal. The default is Gaussian.
         center: The moments are those of v - center.
+        scale: As in :func:`maxent`. With a custom basis, particles that end over three times
+            wider, narrower or further from ``center`` than this are ``UNRESOLVED``.
         steps: Steps of the SDE. They shape the law; the moments are exact after any number.
-        tolerance: The largest ``residual`` that is OK: by default 1e-12, or 1e-5 in float32.
+        tolerance: The largest ``residual`` that is OK: by default 1e-12, or 1e-5 in float32. The
+            rounding of velocities far from 0 is allowed on top, up to 1%.
         max_steps: The limit on the steps of the finish.
 
     >>> import jax, kacjax as kj
@@ -82,10 +86,11 @@ def generate(
     moments, basis, valid = raw.as_moments(moments, basis)
     dtype, count = moments.dtype, checks.as_count("count", count, 1)
     if count * basis.dim < basis.size:
-        raise ValueError(f"count must give {basis.size} moments as many components, got {count}")
+        raise ValueError(f"{count} particles are too few to have {basis.size} moments")
     mask = as_mask(mask, count)
     strength, strong = as_strength(basis, alpha, c0, dtype)
     center, centred = raw.as_center(center, basis.dim, dtype)
+    scale, scaled = raw.as_scale(scale, dtype)
     if g is not None:
         g, shape = as_columns("g", g, basis.dim, dtype)
         if shape != (count,):
@@ -94,8 +99,9 @@ def generate(
         valid &= checks.finite("g", g)
     limits = checks.as_count("steps", steps, 0, 2**24), checks.as_count("max_steps", max_steps, 1)
     tolerance = raw.as_tolerance(tolerance, dtype, 1e-12, 1e-5)
-    inputs = no_derivative("the inputs of generate", (moments, strength, center, g))
-    return _generate(key, basis, *inputs, mask, valid & strong & centred, *limits, tolerance)
+    inputs = no_derivative("the inputs of generate", (moments, strength, center, scale, g))
+    valid &= strong & centred & scaled
+    return _generate(key, basis, *inputs, mask, valid, *limits, tolerance)
 
 
 class Cloud(NamedTuple):
@@ -105,6 +111,12 @@ class Cloud(NamedTuple):
     target: Array
     shares: Array
     """Each particle's weight in a mean: 1 / n, or 0 if it is masked."""
+    scale: Array | None = None
+    """For a custom basis, which cannot be standardised: its functions are of scale x."""
+
+    def functions(self, x: Array) -> Array:
+        """H at each particle."""
+        return evaluate(self.basis, x if self.scale is None else self.scale * x)
 
     def mean(self, values: Array) -> Array:
         """Of each row, over the particles."""
@@ -112,11 +124,20 @@ class Cloud(NamedTuple):
 
     def deficit(self, x: Array) -> Array:
         """mu - mu_t."""
-        return self.mean(self.target[:, None] - evaluate(self.basis, x))
+        return self.mean(self.target[:, None] - self.functions(x))
 
     def error(self, x: Array) -> Array:
         """The largest relative error in a moment."""
-        return jnp.max(abs(self.deficit(x)) / jnp.maximum(1, abs(self.target)))
+        unit: Array | float = 1.0
+        if self.scale is not None:
+            unit = jnp.sqrt(self.mean(self.functions(x) ** 2)) + jnp.finfo(x.dtype).tiny
+        return jnp.max(abs(self.deficit(x)) / jnp.maximum(unit, abs(self.target)))
+
+    def is_misplaced(self, x: Array) -> Array:
+        """Whether the particles are far from the standard frame, for which the SDE is set."""
+        mean = self.mean(x)
+        variance = self.mean((x - mean[:, None]) ** 2).mean()
+        return (jnp.maximum(variance, 1 / variance) > 9) | (abs(mean).max() > 3)
 
     def derivatives(self, x: Array) -> tuple[Array, Array]:
         """grad H at each particle, as (size, dim, n), and the mean of its Laplacian."""
@@ -125,7 +146,7 @@ class Cloud(NamedTuple):
             tangent = jnp.broadcast_to(axis[:, None], x.shape)
 
             def slope(x: Array) -> Array:
-                return jax.jvp(partial(evaluate, self.basis), (x,), (tangent,))[1]
+                return jax.jvp(self.functions, (x,), (tangent,))[1]
 
             return jax.jvp(slope, (x,), (tangent,))
 
@@ -176,6 +197,7 @@ def _generate(
     moments: Array,
     strength: Array,
     center: Array,
+    scale: Array,
     g: Array | None,
     mask: Array,
     valid: Array,
@@ -184,9 +206,10 @@ def _generate(
     tolerance: Array,
 ) -> Particles:
     dtype, wanted = moments.dtype, jnp.sum(mask)
-    standard = raw.standardise(basis, moments, valid)
+    standard = raw.standardise(basis, moments, valid, scale)
     posed, origin = standard.status == Status.OK, (center + standard.mean)[:, None]
-    cloud = Cloud(basis, standard.target, mask.astype(dtype) / wanted.astype(dtype))
+    shares, algebra = mask.astype(dtype) / wanted.astype(dtype), algebra_of(basis)
+    cloud = Cloud(basis, standard.target, shares, None if algebra else standard.scale)
     draw = partial(normals, random.seed_of(key), shape=(basis.dim, mask.size), dtype=dtype)
     w = draw(0) if g is None else (g - origin) / standard.scale
     # Starting V near W spares the first steps the steep cost of distant pairs.
@@ -205,15 +228,21 @@ def _generate(
         finish,
         (x, cloud.error(x), jnp.int32(0)),
     )
-    failure = first_failure((~(residual <= tolerance), Status.TOO_FEW_PARTICLES))
+    v = lax.optimization_barrier(jnp.where(mask[None], origin + standard.scale * x, 0))
+    rounded = cloud.error(jnp.where(mask[None], (v - origin) / standard.scale, 0))
+    failure = first_failure(
+        (algebra is None and cloud.is_misplaced(x), Status.UNRESOLVED),
+        (~(residual <= tolerance), Status.TOO_FEW_PARTICLES),
+        (~(rounded <= raw.MOST_ROUNDING), Status.PRECISION_LIMIT),
+    )
     status = jnp.where(posed, failure, standard.status)
     matrix = cloud.matrix(cloud.derivatives(x)[0])
-    if algebra := algebra_of(basis):
+    if algebra:
         hermite = algebra.to_hermite.astype(dtype)
         matrix = jnp.einsum("ij,jk,lk->il", hermite, matrix, hermite, precision="highest")
     return Particles(
-        raw.spoil(status, public(jnp.where(mask[None], origin + standard.scale * x, 0))),
-        raw.spoil(standard.status, residual),
+        raw.spoil(status, public(v)),
+        raw.spoil(standard.status, jnp.maximum(residual, rounded)),
         iterations,
         raw.spoil(status, condition_number(matrix)),
         status,

@@ -30,6 +30,7 @@ _GROWTH = 1.5
 _MOST_GROWTHS = {1: 8, 2: 3, 3: 2}
 _ROUNDS = {1: 80, 2: 30, 3: 16}
 _SCAN = {1: 4096, 2: 384, 3: 60}
+_PROBES = {1: 4096, 2: 512, 3: 128}
 _NEWTON_STEPS_A_ROUND = 20
 _CHASE_STEPS = 100
 _RETREATS = np.array([0, 1e-6, 1e-4, 1e-3, 0.01, 0.03, 0.1, 0.3, 1])
@@ -73,8 +74,10 @@ class Search(NamedTuple):
     """Rounds in a row that converged in this box, and yet failed the check."""
 
 
-def default_nodes(basis: Basis, bounded: bool, transport: bool) -> int:
+def default_nodes(basis: Basis, bounded: bool, transport: bool, prior: bool = False) -> int:
     """Nodes along each axis."""
+    if basis.dim == 1 and prior:
+        return 1024
     if basis.dim == 1 and transport:
         return 512
     if basis.dim == 1:
@@ -187,6 +190,8 @@ def _round(
     multipliers, box = found.multipliers, widened(state.box, limits)
     log_partitions = found.point.log_partitions()
     count = 2 * settings.nodes + 1 if dim == 1 else 3 * settings.nodes // 2 + 1
+    if dim == 1 and _is_opaque(family):
+        count = max(count, _SCAN[1] + 1)
 
     def packed() -> Grid:
         live = _scan(family, box, multipliers, log_partitions, settings, margin=4)
@@ -206,6 +211,11 @@ def _round(
         steps=state.steps + found.steps,
         rounds=state.rounds + 1,
     )
+
+
+def _is_opaque(family: Family) -> bool:
+    """Whether a user's function is in the exponent. It may have a peak anywhere."""
+    return family.log_prior is not None or algebra_of(family.basis) is None
 
 
 def _residual(family: Family, grid: Grid, multipliers: Array, log_partitions: Array) -> Array:
@@ -282,7 +292,7 @@ def _leaks(
     sides = sides.T.astype(box.dtype)
     surface = box.mean(axis=1, keepdims=True) + sides * (box[:, 1:] - box[:, :1]) / 2
     farthest = min((0.01 / tolerance) ** (1 / max(order - 2, 1)), 1e6) / 10
-    near = np.geomspace(1, max(farthest, 1), 16)
+    near = np.geomspace(1, max(farthest, 1), _PROBES[dim] if _is_opaque(family) else 16)
     # At high orders that is not far enough: a tail that falls steeply can still turn up.
     longer = order > 4 and algebra_of(family.basis) is not None
     beyond = near[-1] * np.geomspace(1, 1000, 129 if dim == 1 else 9)[1:] if longer else near[:0]

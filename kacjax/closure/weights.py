@@ -121,10 +121,14 @@ def _reweight(
 
     mean, scale = jnp.zeros_like(center), jnp.ones_like(total)
     if algebra_of(basis):
-        shares, fixed = lax.stop_gradient((jnp.exp(log_prior), v))
-        mean = apply(fixed, shares)
-        scale = jnp.sqrt(apply((fixed - mean[:, None]) ** 2, shares).mean())
-        scale = jnp.where(scale > jnp.finfo(v.dtype).eps * abs(mean).max(), scale, 1)
+        # Errors are measured in the target's own width; the prior's, if the target has none.
+        shares, fixed, wanted = lax.stop_gradient((jnp.exp(log_prior), v, moments))
+        mean = jnp.where(usable, wanted[: basis.dim], 0)
+        if basis.order > 1:
+            scale = jnp.sqrt(raw.mean_and_variances(basis, wanted)[1].mean())
+        else:
+            scale = jnp.sqrt(apply((fixed - mean[:, None]) ** 2, shares).mean())
+        scale = jnp.where(usable & (scale > jnp.finfo(v.dtype).eps * abs(mean).max()), scale, 1)
     x = jnp.where(present[None], (v - mean[:, None]) / scale, 0)
     target, rounded = raw.in_frame(basis, jnp.where(usable, moments, 0), mean, scale)
     family = Family(basis, mean, jnp.ones_like(scale), target, jnp.maximum(1, abs(target)))
@@ -148,7 +152,8 @@ def _reweight(
     status = first_failure(
         (~usable, Status.INVALID_ARGUMENT),
         (rounded, Status.MOMENTS_ROUNDED),
-        (failed & ((found.value < least) | too_few | found.stuck), Status.UNREALIZABLE),
+        (failed & ((found.value < least) | too_few), Status.UNREALIZABLE),
+        (failed & found.stuck, Status.PRECISION_LIMIT),
         (failed, Status.STEP_LIMIT),
     )
     ok = status == Status.OK

@@ -66,7 +66,8 @@ _MESSAGES = {
     ),
     Status.UNRESOLVED: (
         "no density was found that keeps the moments under a finer integration, as its mass is too "
-        "narrow or too far out; use float64, more `nodes`, a support or the Wasserstein closure"
+        "narrow or too far out; use float64, more `nodes`, a support or the Wasserstein closure, "
+        "and give a custom basis its `center` and `scale`"
     ),
     Status.MOMENTS_ROUNDED: (
         "the mean is so far from 0 that rounding has erased the shape from the raw moments; "

@@ -80,15 +80,13 @@ class Closure(Study):
     def _support(self) -> list[float] | None:
         return None if self.support is None else _numbers("support", self.support)
 
-    def _arguments(self) -> tuple[np.ndarray, float, float]:
-        moments, support = _numbers("moments", self.moments), self._support()
-        scale = 1.0 if support is None else _width(moments[0] + self.center, *support)
-        return np.array(moments), self.center, scale
+    def _arguments(self) -> tuple[np.ndarray, float]:
+        return np.array(_numbers("moments", self.moments)), self.center
 
-    def _solve(self, key: Array, moments: Any, center: Any, scale: Any) -> dict[str, Array]:
+    def _solve(self, key: Array, moments: Any, center: Any) -> dict[str, Array]:
         support = self._support()
         solve: Any = closure.maxent if self.method == "maxent" else closure.wasserstein
-        solution = solve(moments, support=support, center=center, scale=scale)
+        solution = solve(moments, support=support, center=center)
 
         def powers(v: Array) -> Array:
             return jnp.stack([(v - center) ** n for n in range(1, len(moments) + 2)])
@@ -153,9 +151,3 @@ def _numbers(name: str, text: Any) -> list[float]:
         return [float(part) for part in (text.split(",") if isinstance(text, str) else text)]
     except (TypeError, ValueError):
         raise ValueError(f"{name} must be numbers separated by commas, got {text!r}") from None
-
-
-def _width(mean: float, low: float, high: float) -> float:
-    """The width of a density of which only the mean is known: its distance from a bound."""
-    width = min(mean - low, high - mean)
-    return width if 0 < width < np.inf else 1.0

@@ -245,3 +245,25 @@ def test_float32():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("beam", [(0.1, 11, 0.1), (0.01, 30, 1), (0.3, 1, 0.1), (0.3, 2, 0.002)])
+def test_a_prior_s_second_peak_is_never_dropped(beam):
+    def log_prior(share, at, width, v):
+        peak = jnp.log(share / width) - ((v - at) / width) ** 2 / 2
+        return jnp.logaddexp(jnp.log(1 - share) - v**2 / 2, peak)
+
+    solution = maxent([0.0, 1.0], log_prior=jax.tree_util.Partial(log_prior, *map(float, beam)))
+    if beam[2] < 0.01 and solution.status == Status.UNRESOLVED:
+        return
+    v = np.linspace(-50, 50, 400_001)
+    density = np.exp(log_prior(*beam, v) + np.polyval([*solution.multipliers[::-1], 0], v))
+    np.testing.assert_allclose([density @ v, density @ v**2] / density.sum(), [0, 1], atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_mean_alone_takes_its_scale_from_the_support():
+    assert float(maxent([500.0], support=(0, 1000)).density(10.0)) == pytest.approx(1e-3)
+    assert float(maxent([100.0], support=(0, np.inf)).multipliers[0]) == pytest.approx(-0.01)
+    assert maxent([0, 1, 0, 4.0], support=(-300, 300)).status != Status.NO_SOLUTION

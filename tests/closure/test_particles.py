@@ -121,3 +121,27 @@ def test_generated_particles_follow_the_wasserstein_closure():
 def test_bad_input_is_named(call, cause):
     with pytest.raises(ValueError, match=cause):
         call()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("width", [1e-7, 100.0])
+def test_a_custom_basis_needs_its_scale(width):
+    basis = Basis.custom(lambda v: jnp.array([v, v * v]), order=2)
+    assert generate(KEY, [0, width**2], 5000, basis).status == Status.UNRESOLVED
+    v = generate(KEY, [0, width**2], 5000, basis, scale=width).velocities / width
+    assert float(np.mean(v**2)) == pytest.approx(1, abs=1e-10) and 2.6 < np.mean(v**4) < 3.4
+
+
+@pytest.mark.parametrize("outlier", [30, 100, 1000])
+def test_an_outlier_does_not_loosen_the_tolerance(outlier):
+    v, moments = np.append(np.random.default_rng(0).normal(size=199), outlier), [0, 1, 0.1, 2.8]
+    found = reweight(v, moments)
+    if outlier <= 100 or found.status != Status.PRECISION_LIMIT:
+        np.testing.assert_allclose(found.weights @ powers(v) / 200, moments, atol=1e-10)
+
+
+@pytest.mark.slow
+def test_velocities_that_rounding_spoils_are_refused():
+    with jax.enable_x64(False):
+        found = generate(KEY, [0, 1e-6, 5e-10, 2.5e-12], 5000, center=1e4)
+    assert found.status == Status.PRECISION_LIMIT

@@ -1,3 +1,4 @@
+import heapq
 from functools import cache
 
 import jax
@@ -51,13 +52,30 @@ def test_proposition_5_2_at_the_papers_size(sampler):
     )
 
 
+def count_resets(events, rng, n=10_000, limit=4000):
+    """Without a sampler: the particle whose own exponential clock rings first is the next one."""
+    x = rng.random(n).tolist()
+    clocks = sorted((rng.exponential() * state**0.5, i) for i, state in enumerate(x))
+    frozen, above, resets = x.copy(), 0, 0
+    for new, wait in zip(
+        rng.random(2 * events).tolist(), rng.exponential(size=2 * events).tolist(), strict=True
+    ):
+        time, i = clocks[0]
+        heapq.heapreplace(clocks, (time + wait * new**0.5, i))
+        above, x[i] = above + (new < frozen[i]) - (x[i] < frozen[i]), new
+        if above > limit:
+            frozen, above, resets = x.copy(), 0, resets + 1
+    return resets
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize(("events", "printed"), [(10**4, 0), (10**5, 3.7), (10**6, 53.1)])
-def test_reset_counts(events, printed):
-    one = from_uniform(10_000, "reduced-rejection")
-    result = kj.estimate(one, KEY, 20, args=(0.5, events, 0))
-    # The paper's counts are means of five or ten runs.
-    assert_agrees(result.mean.resets, np.sqrt(result.variance.resets * (1 / 5 + 1 / 20)), printed)
+@pytest.mark.parametrize("events", [10**4, 10**5, 10**6])
+def test_reset_counts(events):
+    """The paper prints about half as many as its rule gives."""
+    result = kj.estimate(from_uniform(10_000, "reduced-rejection"), KEY, 20, args=(0.5, events, 0))
+    counted = [count_resets(events, np.random.default_rng(n)) for n in range(4)]
+    stderr = np.sqrt(result.variance.resets * (1 / 4 + 1 / 20))
+    assert_agrees(result.mean.resets, stderr, np.mean(counted), resolves=10)
 
 
 def test_one_huge_rate_does_not_stall_the_run():
