@@ -52,3 +52,7 @@ def __getattr__(name: str) -> Any:
     if name == "sweep":
         return importlib.import_module("kacjax.studies.sweep").sweep
     raise AttributeError(f"module 'kacjax' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "plot", "__version__"]

@@ -17,7 +17,8 @@ PAGE = ROOT / "docs" / "api.md"
 HEADER = """# API reference
 
 Every public name. `python scripts/api_reference.py` writes this page from the docstrings; `help()`
-also shows their examples and the argument types."""
+also shows their examples and the argument types. Equation numbers are those of the paper that each
+package's [methods page](guide.md#choose-a-model) names."""
 
 
 def prose(doc: str | None) -> str:
@@ -48,6 +49,8 @@ def signature(node: ast.FunctionDef, namespace: dict[str, Any]) -> str:
             value = namespace.get(default.id) if isinstance(default, ast.Name) else None
             if isinstance(value, int | float):
                 defaults[n] = ast.Constant(round(value, 6) if value > 0.1 else value)
+            elif isinstance(value, tuple):
+                defaults[n] = ast.Name(repr(value))
     return "(" + re.sub(r"^(self|cls)\b,? ?", "", ast.unparse(arguments)) + ")"
 
 
@@ -83,8 +86,12 @@ def entry(name: str, thing: Any) -> Iterator[str]:
         yield f"`{name}{signature(node, namespace)}`"
     elif dataclasses.is_dataclass(thing) and "Args:" in (thing.__doc__ or ""):
         yield f"`{name}({', '.join(f.name for f in dataclasses.fields(thing))})`"
+    elif getattr(thing, "_field_defaults", None) or name == "Chain":
+        fields = [item for item in node.body if isinstance(item, ast.AnnAssign)]
+        given = [[field.target, *filter(None, [field.value])] for field in fields]
+        yield f"`{name}({', '.join('='.join(map(ast.unparse, parts)) for parts in given)})`"
     yield prose(ast.get_docstring(node))
-    if inspect.isclass(thing):
+    if inspect.isclass(thing) and "fields are private" not in (thing.__doc__ or ""):
         yield "\n".join(members(thing, namespace))
 
 

@@ -3,6 +3,8 @@
 import dataclasses
 import hashlib
 import json
+import signal
+import threading
 from pathlib import Path
 from typing import Any
 
@@ -52,6 +54,9 @@ def run(
     )
     devices = use_devices(common.devices)
     (cluster or Cluster()).join()
+    if threading.current_thread() is threading.main_thread():
+        # A scheduler ends a job with SIGTERM. Like Ctrl-C, it then saves the checkpoint.
+        signal.signal(signal.SIGTERM, signal.default_int_handler)
     with file.naming_lines():
         series.check()
         if first := jax.process_index() == 0:
@@ -72,11 +77,16 @@ def _check_files(study: Path, series: Series, common: Common, saved: Checkpoint)
         )
     if found and saved.resume:
         read_checkpoint(saved.path, plain(series.identity))
+    if saved.resume:
         held = _replicas_held(common.out, series)
         if held is not None and held > series.settings.get("replicas", 0):
             raise ValueError(f"replicas must be at least the {held:,} that {common.out} holds")
-        if held is not None:
-            common = dataclasses.replace(common, overwrite=True)
+        if held is None and common.out and common.out.is_file() and not common.overwrite:
+            raise ValueError(
+                f"--out {common.out} exists, and is not of this study; to go on and "
+                "replace it, pass both --resume and --overwrite"
+            )
+        common = dataclasses.replace(common, overwrite=True)
     check_outputs(common, {"--checkpoint": saved.path, "the study": study})
     if saved.resume and not found:
         note(f"there is no checkpoint {saved.path}, so the run starts from the beginning")
@@ -106,6 +116,9 @@ def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) 
     about: dict[str, Any] = header("run", status, failed, notes, series.parameters(), versions())
     about |= {"study": series.kind.name, "study_digest": _digest(series)}
     dataset = as_dataset(series.grid, outcomes, **about)
+    dataset = dataset.assign_coords(
+        {k: x for k, x in series.following().items() if k not in dataset}
+    )
     points = [outcome.results for outcome in outcomes]
     # Printed first, so that a file that fails to write does not hide the results.
     if common.json:
@@ -117,4 +130,5 @@ def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) 
     if common.plot:
         from kacjax.plot.results import save_figure
 
-        save_figure(series.grid.axes, points, series.title(), common.plot)
+        replicas = [outcome.replicas for outcome in outcomes]
+        save_figure(series.grid.axes, points, replicas, series.title(), common.plot)

@@ -14,7 +14,7 @@ from kacjax.ensemble.text import rounded
 from kacjax.studies.base import Report, Result
 
 _MOST_ROWS = 11
-_MOST_POINTS, _ROWS_AT_A_POINT = 24, 3
+_MOST_POINTS, _ROWS_AT_A_POINT = 36, 3
 _WIDEST = 400
 
 

@@ -70,6 +70,7 @@ class Solution:
         self._single()
         return _sample(self, checks.as_key(key), checks.as_count("count", count))
 
+    @property
     def condition(self) -> Array:
         """The condition number of the dual's Hessian, in the basis that the optimiser saw."""
         self._single()

@@ -1,11 +1,13 @@
 """Means with their 95% limits."""
 
 import itertools
+import json
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from scipy.special import stdtrit
 
 if TYPE_CHECKING:
     import xarray
@@ -20,15 +22,17 @@ def band(
     mean: Any,
     stderr: Any,
     *,
+    replicas: int | None = None,
     ax: Axes | None = None,
     label: str | None = None,
     xlabel: str | None = None,
     ylabel: str | None = None,
 ) -> Axes:
-    """Draw ``mean`` against ``x``, in a band of 1.96 standard errors: its 95% limits.
+    """Draw ``mean`` against ``x``, in a band of its 95% limits.
 
     Args:
         x: Numbers, or names. Names and a lone point get error bars.
+        replicas: How many were averaged, for Student's t. Without, the band is 1.96 errors wide.
         ax: Where to draw; by default on a new pyplot figure.
         label: The curve's entry in the legend.
     """
@@ -39,7 +43,7 @@ def band(
             f"{x.shape}, {mean.shape} and {stderr.shape}"
         )
     ax = ax or _new_axes()
-    _curve(ax, x, mean, stderr, label=label)
+    _curve(ax, x, mean, _width(replicas) * stderr, label=label)
     if xlabel is not None:
         ax.set_xlabel(xlabel)
     if ylabel is not None:
@@ -62,8 +66,9 @@ def sweep(
         x: The dimension to draw along; by default the longest.
     """
     variable = f"{name}:value" if f"{name}:value" in dataset else name
-    if variable not in dataset.data_vars:
-        names = dict.fromkeys(str(known).partition(":")[0] for known in dataset.data_vars)
+    numeric = [str(known) for known, values in dataset.items() if values.dtype.kind in "iuf"]
+    if variable not in numeric:
+        names = dict.fromkeys(known.partition(":")[0] for known in numeric)
         raise ValueError(f"name must be one of {', '.join(names)}; got {name!r}")
     sizes = {str(dim): size for dim, size in dataset[variable].sizes.items()}
     if x is None:
@@ -85,9 +90,14 @@ def sweep(
         style = {"label": label or ("computed" if errors is None else "estimate, 95% limits")}
         if len(curves) > _MOST_CURVES // 2:
             style["color"] = colormaps["viridis"](0.9 * n / (len(curves) - 1))
-        _curve(ax, at, np.ravel(one[variable]), 0 if errors is None else np.ravel(errors), **style)
-        if (exact := one.get(f"{name}:exact")) is not None:
-            _exact(ax, at, np.ravel(exact), "exact" if n == shown[-1] else None)
+        margin = 0 if errors is None else _width(_replicas(one)) * np.ravel(errors)
+        color = _curve(ax, at, np.ravel(one[variable]), margin, **style)
+        for companion in ("exact", "floor"):
+            if (known := one.get(f"{name}:{companion}")) is not None:
+                legend = companion if n == shown[-1] else None
+                _exact(ax, at, np.ravel(known), legend, color if others else "k")
+    if along and _spans_decades(dataset[along].values):
+        ax.set_xscale("log")
     ax.set_xlabel(_with_unit(along, dataset[along]) if along else "")
     ax.set_ylabel(_with_unit(dataset[variable].attrs.get("long_name", name), dataset[variable]))
     title = f"{len(shown)} of {len(curves)} curves" if len(shown) < len(curves) else None
@@ -112,22 +122,43 @@ def _is_line(x: np.ndarray) -> bool:
     return x.dtype.kind in "iuf" and x.size > 1
 
 
-def _curve(ax: Axes, x: np.ndarray, mean: np.ndarray, stderr: Any, **style: Any) -> None:
-    margin = _Z95 * np.broadcast_to(stderr, mean.shape)
+def _spans_decades(x: np.ndarray) -> bool:
+    """Whether positive values are spread more evenly in their logarithms, over a factor of 10."""
+    if not (_is_line(x) and x.ndim == 1 and x.size > 2 and 0 < 10 * x.min() <= x.max() < np.inf):
+        return False
+    linear, logarithmic = (np.diff(np.sort(y)) / np.ptp(y) for y in (x, np.log(x)))
+    return bool(logarithmic.std() < linear.std())
+
+
+def _replicas(dataset: "xarray.Dataset") -> Any:
+    """The fewest behind any of its means, if it says."""
+    if "replicas" in dataset:
+        return dataset["replicas"].values.min()
+    return json.loads(dataset.attrs.get("parameters", "{}")).get("replicas")
+
+
+def _width(replicas: Any) -> float:
+    """The 95% limits, in standard errors."""
+    return _Z95 if replicas is None else float(stdtrit(max(replicas - 1, 1), 0.975))
+
+
+def _curve(ax: Axes, x: np.ndarray, mean: np.ndarray, margin: Any, **style: Any) -> Any:
+    """Draw a curve, and return its colour."""
+    margin = np.broadcast_to(margin, mean.shape)
     if not _is_line(x):
-        ax.errorbar(x, mean, margin, fmt="o", capsize=3, **style)
-        return
+        return ax.errorbar(x, mean, margin, fmt="o", capsize=3, **style).lines[0].get_color()
     x, mean, margin = (values[np.argsort(x)] for values in (x, mean, margin))
     marker = "o" if x.size <= _FEW_POINTS else ""
     (line,) = ax.plot(x, mean, marker=marker, markersize=4, **style)
     ax.fill_between(x, mean - margin, mean + margin, color=line.get_color(), alpha=0.3, linewidth=0)
+    return line.get_color()
 
 
-def _exact(ax: Axes, x: np.ndarray, values: np.ndarray, label: str | None) -> None:
+def _exact(ax: Axes, x: np.ndarray, values: np.ndarray, label: str | None, color: Any) -> None:
     if _is_line(x) and x.size > _FEW_POINTS:
         ax.plot(np.sort(x), values[np.argsort(x)], "k--", linewidth=0.9, label=label)
     else:
-        ax.plot(x, values, "k_", markersize=16, label=label)
+        ax.plot(x, values, "_", color=color, markersize=16, label=label)
 
 
 def _setting(one: "xarray.Dataset", dim: str) -> str:

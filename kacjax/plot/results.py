@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from matplotlib.axes import Axes
 from matplotlib.backend_bases import FigureCanvasBase
@@ -33,18 +33,24 @@ def draw_result(ax: Axes, result: Result) -> Axes:
 
 def save_report(report: Report, path: Path) -> None:
     """Write a figure of the results that have an axis, or else of the numbers."""
-    save_figure((), [report.results], report.title(), path)
+    averaged = report.parameters.get("replicas", math.inf) - report.failed
+    save_figure((), [report.results], [averaged], report.title(), path)
 
 
 def save_figure(
-    grid: Sequence[Axis], points: Sequence[Mapping[str, Result]], title: str, path: Path
+    grid: Sequence[Axis],
+    points: Sequence[Mapping[str, Result]],
+    replicas: Sequence[Any],
+    title: str,
+    path: Path,
 ) -> None:
     """Write a figure of the results at the points of a grid."""
     results = {name: x for point in points for name, x in point.items() if x.in_figure}
     if not grid:
         results = {name: x for name, x in results.items() if x.axes} or results
     shown = list(results)[:_MOST_PANELS]
-    dataset = to_dataset(grid, [{k: x[k] for k in shown if k in x} for x in points])
+    kept = [{k: x[k] for k in shown if k in x} for x in points]
+    dataset = to_dataset(grid, kept, {"replicas": replicas})
     across = 2 if len(shown) == 4 else min(len(shown), 3)
     down = math.ceil(len(shown) / across)
     figure = Figure(figsize=(2 + 4 * across, 0.5 + 3.4 * down), layout="constrained")

@@ -25,7 +25,7 @@ _MOST_LOW_DIGITS = 4
 
 
 class MarsagliaTable(NamedTuple):
-    """Made by :func:`marsaglia_table`."""
+    """Made by :func:`marsaglia_table`. Its fields are private."""
 
     weights: Array
     rounded: Array

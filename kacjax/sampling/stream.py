@@ -18,6 +18,8 @@ _u32 = np.uint32
 class Stream(NamedTuple):
     """Random numbers, generated a block ahead. Each method also returns the stream moved on.
 
+    Its fields are private.
+
     >>> import jax, kacjax as kj
     >>> stream = kj.sampling.Stream.from_key(jax.random.key(0))
     >>> (u, v), stream = stream.uniforms(2)

@@ -100,7 +100,7 @@ class Closure(Study):
             "multipliers": solution.multipliers,
             "residual": solution.residual,
             "iterations": solution.iterations,
-            "condition": solution.condition(),
+            "condition": solution.condition,
             "v": v,
             "density": solution.density(v),
             "status": solution.status,

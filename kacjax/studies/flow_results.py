@@ -63,7 +63,7 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
     x, wall = Axis("x", (np.arange(cells) + 0.5) / cells, "L"), Axis("wall", np.arange(2.0), "L")
 
     def result(name: str, label: str, unit: str, *axes: Axis, **more: Any) -> Result:
-        shown = {"in_table": False, "in_figure": False} | more
+        shown = {"in_table": False, "in_figure": more.get("in_table", False) and not axes} | more
         return averaged(estimate, name, label=label, unit=unit, axis=(*time, *axes), **shown)
 
     results = {
@@ -80,6 +80,7 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
             label="mean velocity / (c0 L |grad p| / p)",
             unit="",
             in_table=True,
+            in_figure=True,
         )
     if times is None and math.isinf(flow.knudsen):
         for name, exact in _free_molecular(case, flow).items():

@@ -50,6 +50,9 @@ class React(Study):
         checks.positive("until", self.until)
         points = checks.as_count("points", self.points, 2, 10**6)
         most = checks.as_count("max_reactions", self.max_reactions, 1)
+        for name, count in (self.set or {}).items():
+            if name in self._network.species:
+                checks.as_count(f"set.{name}", round(count, 6))
         return dataclasses.replace(self, points=points, max_reactions=most)
 
     @cached_property

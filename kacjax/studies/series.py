@@ -97,6 +97,17 @@ class Series:
         fixed = {name: value for name, value in (same | self.fixed).items() if name not in swept}
         return fixed | self.settings | self.grid.parameters()
 
+    def following(self) -> dict[str, tuple[list[str], np.ndarray]]:
+        """The dimensions and values of each default that follows the axes, such as a time step."""
+        each, axes = [study.parameters() for study in self.studies], self.grid.axes
+        dims, shape = [axis.name for axis in axes], [len(axis.values) for axis in axes]
+        found = {name: [point.get(name) for point in each] for name in each[0] if name not in dims}
+        return {
+            name: (dims, np.array(values).reshape(shape))
+            for name, values in found.items()
+            if all(isinstance(x, int | float) for x in values) and len(set(values)) > 1
+        }
+
     def title(self) -> str:
         """The study and its fixed parameters, in a line."""
         left_out = {"sweep"} if self.grid.common_random_numbers else self.grid.parameters()
@@ -117,6 +128,9 @@ class Series:
     def check(self) -> None:
         """Check every point's parameters, and trace the corners, where more can be refused."""
         studies, axes = self.studies, self.grid.axes
+        for axis in axes:
+            if not any(axis.name.partition(".")[0] in study.parameters() for study in studies):
+                raise PointError(f"{axis.name} is swept, but these settings do not use it", {})
         ends = [
             range(len(axis.values))
             if isinstance(axis.values[0], str)

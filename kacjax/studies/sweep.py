@@ -57,8 +57,8 @@ def sweep(
 
     An output ``x`` gives the variables ``x`` and ``x:stderr``; a lone array is named ``value``.
     ``replicas``, ``failed`` and ``status`` describe each point. Under ``jax.distributed`` the hosts
-    share the replicas, and each gets the whole result. Arguments not listed here are those of
-    :func:`estimate`.
+    share the replicas, and each gets the whole result. ``schedule`` and the arguments after it are
+    those of :func:`estimate`.
 
     Args:
         fn: Called as ``fn(key, **parameters)``, with one value from each axis.
@@ -66,7 +66,7 @@ def sweep(
         over: The values of each axis, by name: numbers, strings or booleans.
         static: The axes whose numbers set an array's shape. ``fn`` gets them, and all strings and
             booleans, as Python values, and compiles once for each combination. Other numbers are
-            traced.
+            traced; integers overflow at 2^31, so write a physical value as 1e5, not 100000.
         common_random_numbers: Give every point the same keys. Differences between points are then
             more precise than their error bars suggest. By default points are independent.
         checkpoint: A file to save progress in. If it exists the sweep goes on from it, also to
@@ -103,12 +103,15 @@ def sweep(
                 _replica, grid.key(key, n), replicas, args, None, None, schedule, chunk, devices
             )
         except (TypeError, ValueError) as error:
-            error.add_note(f"At {points[n]}. An axis that sets a shape must be named in static.")
+            hint = " An axis that sets a shape must be named in static."
+            error.add_note(f"At {points[n]}." + hint * ("trace" in str(error).lower()))
             raise
         finally:
             captures.remember(function.func)
         statuses[:] += estimate.statuses
         results = _results(estimate, units)
+        if unknown := units.keys() - results.keys() - over.keys():
+            raise ValueError(f"units names no axis or output: {', '.join(sorted(unknown))}")
         return Outcome(results, seconds, estimate.status, estimate.failed, (), estimate.replicas)
 
     study = grid.parameters() | {

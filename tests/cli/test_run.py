@@ -173,6 +173,36 @@ def test_a_full_disk_is_reported_and_resumed_from(ending, room, command, monkeyp
     assert_same("a.nc", "whole.nc")
 
 
+def test_an_interrupted_overwrite_is_told_how_to_go_on(command, spans):
+    command("run a.toml")
+    command("run a.toml --seed 8 --out b.nc --checkpoint a.checkpoint.npz --overwrite")
+    assert_refused(command("run a.toml --seed 8 --resume"), "both --resume and --overwrite")
+    spans.clear()
+    assert command("run a.toml --seed 8 --resume --overwrite")[0] == 0 and not spans
+
+
+@pytest.mark.parametrize(
+    ("study", "cause"),
+    [
+        ('study = "kac"\nsweep.dt = [0.1, 0.01]', "line 2: dt is swept, but"),
+        (
+            f'study = "react"\nmodel = "{EXAMPLES}/epidemic.xml"\nsweep.set.I = [1, 2.5, 3]',
+            "line 3: set.I",
+        ),
+    ],
+)
+def test_an_idle_axis_or_a_bad_middle_point_is_refused_at_once(study, cause, command, spans):
+    Path("a.toml").write_text(study)
+    assert_refused(command("run a.toml"), cause)
+    assert not spans
+
+
+def test_a_default_that_follows_an_axis_is_kept(command):
+    Path("a.toml").write_text('study = "recombination"\nevents = 20\nsweep.particles = [4, 5]')
+    assert command("run a.toml --replicas 4")[0] == 0
+    assert xarray.load_dataset("a.nc")["burn_in"].values.tolist() == [40, 50]
+
+
 def test_failed_replicas_are_placed_and_exit_1(command):
     Path("a.toml").write_text('study = "closure"\nsweep.moments = [[0, 1], [0, -1]]')
     code, out, _ = command("run a.toml")

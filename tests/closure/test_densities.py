@@ -59,7 +59,7 @@ def test_a_gaussian_far_from_the_origin():
     solution = maxent([0, 1e-2, 0, 3e-4], center=1e4)
     np.testing.assert_allclose(solution.multipliers, [0, -50, 0, 0], atol=1e-7)
     np.testing.assert_allclose(solution.expect(lambda v: (v - 1e4) ** 6), 15e-6, rtol=1e-7)
-    np.testing.assert_allclose(solution.condition(), 1, rtol=1e-6)
+    np.testing.assert_allclose(solution.condition, 1, rtol=1e-6)
     raw = mixture_moments([(1, 1e4, 0.1)], 4)
     assert maxent(raw).status == Status.MOMENTS_ROUNDED
     # Rounding 1e8 + 0.01 moves the variance by up to 1e-6 of itself.

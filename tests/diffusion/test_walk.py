@@ -62,7 +62,7 @@ def test_every_estimator_agrees_with_the_reference(name, width):
 @pytest.mark.parametrize("name", NAMES)
 def test_so_it_does_in_float64(name, x64):
     for width in WIDTHS:
-        assert_solves(run(width, named(name, width)), width)
+        assert_solves(run(width, named(name, width), WALKS * (4 if name == "analog" else 1)), width)
 
 
 @pytest.mark.short

@@ -71,3 +71,10 @@ def test_a_result_with_two_axes_in_every_form(ax, tmp_path, capsys):
     assert "In brackets: time, x." in table
     assert [line.get_ydata().tolist() for line in draw_result(ax, field).lines] == value.tolist()
     save_report(report, tmp_path / "a.png")
+
+
+def test_few_replicas_widen_the_band_and_decades_get_a_log_axis(ax):
+    grid, points = [Axis("t", [0.1, 1.0, 10.0])], [{"x": Result(0.0, 1.0)}] * 3
+    kj.plot.sweep(to_dataset(grid, points, {"replicas": [8] * 3}), "x", ax=ax)
+    assert ax.collections[0].get_paths()[0].vertices[:, 1].max() == pytest.approx(2.365, abs=1e-3)
+    assert ax.get_xscale() == "log"

@@ -18,13 +18,15 @@ EVENTS = [
     *(("kac", {"method": method}) for method in ("bird", "poisson", "nanbu", "nanbu-babovsky")),
     *(("recombination", {"sampler": sampler}) for sampler in SAMPLERS),
     ("flow", {}),
-    ("flow", {"variance_reduction": True}),
+    # The entropy step's innermost loop is Newton's, which is meant to see every particle.
+    ("flow", {"variance_reduction": True, "no_entropy": True}),
 ]
 CASES = [
     *EVENTS,
     *(("kac", {"method": method}) for method in ("genealogy", "perfect")),
     *(("react", {"model": MODEL, "sampler": sampler}) for sampler in ("direct", *SAMPLERS)),
     *(("flow", {"case": case}) for case in get_args(flow.Case)[2:]),
+    ("flow", {"variance_reduction": True}),
     ("flow", {"resample_every": 10}),
     *(("diffusion", {"estimator": name}) for name in ("analog", "roulette", "learned")),
     *(("closure", {"method": m, "moments": "0,1,0.5,2.5"}) for m in ("maxent", "wasserstein")),
