@@ -21,7 +21,7 @@ PARTICLES, STEPS, TURNS = 50_000, 2000, 4
 @partial(jax.jit, static_argnums=(0, 1))
 def argon(particles: int, dtype: str, flow: dsmc.Flow, steps: int, sample_every: int) -> dsmc.Run:
     grid = {"particles": particles, "cells": 50, "dt": 2.59e-9, "dtype": dtype}
-    return dsmc.run(KEY, flow, steps, warm_up=0, sample_every=sample_every, **grid)
+    return dsmc.run(KEY, flow, steps, burn_in=0, sample_every=sample_every, **grid)
 
 
 def beside_sparta(sampled: bool) -> None:

@@ -48,7 +48,7 @@ def reweight(
     weights: ArrayLike | None = None,
     mask: ArrayLike | None = None,
     center: ArrayLike = 0.0,
-    tolerance: float | None = None,
+    tolerance: ArrayLike | None = None,
     optimizer: Optimizer | None = None,
     max_steps: int | None = None,
 ) -> Weights:
@@ -83,7 +83,8 @@ def reweight(
     v, prior = xp.where(mask[None], v, 0), xp.where(mask, prior, 0)
     center, centred = raw.as_center(center, basis.dim, dtype)
     valid &= checks.finite("velocities", v) & checks.non_negative("weights", prior) & centred
-    tolerance = raw.as_tolerance(tolerance, dtype, 1e-11, 1e-5)
+    if not checks.is_traced(tolerance):
+        tolerance = raw.as_tolerance(tolerance, dtype, 1e-11, 1e-5)
     optimizer, max_steps = as_optimizer(optimizer, max_steps, 60)
     prior = raw.as_array(prior, dtype)
     return _reweight(v, prior, moments, basis, center, valid, tolerance, optimizer, max_steps)
@@ -99,7 +100,7 @@ def as_mask(mask: Any, count: int) -> Any:
     return mask
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@partial(jax.jit, static_argnums=(7, 8))
 def _reweight(
     v: Array,
     prior: Array,
@@ -107,7 +108,7 @@ def _reweight(
     basis: Basis,
     center: Array,
     valid: Array,
-    tolerance: float,
+    tolerance: Array,
     optimizer: Optimizer,
     max_steps: int,
 ) -> Weights:

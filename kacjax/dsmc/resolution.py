@@ -1,4 +1,4 @@
-"""Cells, time steps and warm-up that are good to 1%, and what is wrong with coarser ones.
+"""Cells, time steps and burn-in that are good to 1%, and what is wrong with coarser ones.
 
 Cells of width dx and steps dt raise the viscosity of hard spheres by 0.11 (dx / path)^2 and
 0.07 (c0 dt / path)^2 (Alexander, Garcia and Alder, 1998; Garcia and Wagner, 2000).
@@ -13,7 +13,7 @@ from kacjax.dsmc.flow import Flow, numpy_for
 _CELLS_A_PATH, _STEPS_A_PATH = 5, 6
 _LEAST_CELLS = 20
 _COARSE = 0.4
-_DECAY_TIMES, _LONGEST_WARM_UP = 7, 100
+_DECAY_TIMES, _LONGEST_GRAZE, _FREE = 7, 28, 100
 
 
 def hottest(flow: Flow) -> Any:
@@ -44,7 +44,9 @@ def default_cells(flow: Flow) -> int:
         raise ValueError("cells sets an array's shape, so give it when the flow is traced")
     assert flow.start is not None
     pieces = len(flow.start.density)
-    return pieces * math.ceil(max(_CELLS_A_PATH * float(paths), _LEAST_CELLS) / pieces - 1e-9)
+    wanted = max(_CELLS_A_PATH * float(paths), _LEAST_CELLS)
+    # A restart keeps its grid, though the gas has grown a little denser in places.
+    return pieces if pieces >= 0.75 * wanted else pieces * math.ceil(wanted / pieces - 1e-9)
 
 
 def default_dt(flow: Flow) -> Any:
@@ -54,17 +56,19 @@ def default_dt(flow: Flow) -> Any:
     return flight / flow.gas.thermal_speed(hottest(flow))
 
 
-def default_warm_up(flow: Flow, dt: Any) -> Any:
-    """The steps in seven decay times of the slowest diffusive mode, with slip at the walls."""
+def default_burn_in(flow: Flow, dt: Any) -> Any:
+    """The steps in seven decay times of the slowest mode."""
     xp = numpy_for(flow, dt)
-    knudsen = xp.minimum(shortest_path(flow) / flow.length, _LONGEST_WARM_UP)
-    slip = 2 * knudsen
+    knudsen = xp.minimum(shortest_path(flow) / flow.length, _FREE)
+    gap, accommodation = 1, 1
     if flow.walls is not None:
         own: Any = flow.walls
-        accommodation = xp.maximum(own.accommodation.max(), 0.01)
-        slip *= (2 - accommodation) / accommodation
-    decay = (1 + slip) ** 2 / (5.5 * knudsen)
-    decay = xp.minimum(decay, _LONGEST_WARM_UP / _DECAY_TIMES * slip / knudsen + 1 / knudsen)
+        accommodation = xp.maximum(own.accommodation.mean(), 0.01)
+        # A mirror doubles the gap.
+        gap = 1 + xp.ptp(own.accommodation) / (2 * accommodation)
+    # In turn: diffusion across the gap, the loss at the walls, and molecules that graze them.
+    decay = gap**2 / (5.5 * knudsen) + 0.73 + 1.8 * (1 / accommodation - 1)
+    decay += xp.minimum(0.73 * knudsen, _LONGEST_GRAZE * (2 - accommodation) / accommodation)
     crossing = flow.length / flow.gas.thermal_speed(flow.temperature)
     return xp.ceil(_DECAY_TIMES * decay * crossing / dt)
 

@@ -1,4 +1,4 @@
-"""A whole run: warm up, then average over time or take snapshots."""
+"""A whole run: burn in, then average over time or take snapshots."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -21,7 +21,7 @@ from kacjax.dsmc.stepping import MAX_STEPS, Counts, Cure, Progress
 
 SAMPLE_EVERY, MAX_SNAPSHOTS = 10, 100_000
 STEADY_SPAN = 4
-"""A steady run's default length, in default warm-ups."""
+"""A steady run's default length, in default burn-ins."""
 
 
 class Run(NamedTuple):
@@ -38,7 +38,7 @@ class Run(NamedTuple):
     sparse_cells: Array
     """Cells that met under three particles, too few for a temperature and a heat flux."""
     counts: Counts
-    """Over the whole run, with the warm-up."""
+    """Over the whole run, with the burn-in."""
     status: Array
 
 
@@ -47,7 +47,7 @@ def run(
     flow: Flow,
     steps: ArrayLike | None = None,
     *,
-    warm_up: ArrayLike | None = None,
+    burn_in: ArrayLike | None = None,
     snapshots: int | None = None,
     sample_every: ArrayLike = SAMPLE_EVERY,
     resample_every: ArrayLike | None = None,
@@ -62,8 +62,8 @@ def run(
     Args:
         key: A PRNG key.
         flow: What is simulated.
-        steps: How many follow the warm-up. A steady run's default is four default warm-ups.
-        warm_up: The default reaches a steady state to 0.1%; with ``snapshots`` it is 0.
+        steps: How many follow the burn-in. A steady run's default is four default burn-ins.
+        burn_in: The default reaches a steady state to 0.1%; with ``snapshots`` it is 0.
         snapshots: Instead of a time average, give this many instants, ``steps / snapshots`` apart.
         sample_every: The steps between the samples of a time average.
         resample_every: Call :func:`resample` whenever this many steps have passed.
@@ -82,12 +82,12 @@ def run(
     if state is not None and options:
         raise ValueError(f"state already sets {', '.join(options)}; give one or the other")
     state = init(key, flow, **options) if state is None else stepping.as_state(state)
-    if snapshots is not None and steps is None:
-        raise ValueError("give steps with snapshots, since a flow in time has no natural end")
-    settling = resolution.default_warm_up(as_flow(flow)[0], state.dt)
+    if steps is None and (snapshots is not None or flow.walls is None):
+        raise ValueError("give steps: a flow with snapshots or periodic ends has no natural end")
+    settling = resolution.default_burn_in(as_flow(flow)[0], state.dt)
     given = {
         "steps": (STEADY_SPAN * settling if steps is None else steps, 1),
-        "warm_up": ((0 if snapshots else settling) if warm_up is None else warm_up, 0),
+        "burn_in": ((0 if snapshots else settling) if burn_in is None else burn_in, 0),
         "sample_every": (sample_every, 1),
         "resample_every": (MAX_STEPS if resample_every is None else resample_every, 1),
     }
@@ -114,7 +114,7 @@ class Plan(NamedTuple):
     """The lengths of a run, in steps."""
 
     steps: Any
-    warm_up: Any
+    burn_in: Any
     sample_every: Any
     resample_every: Any
 
@@ -139,17 +139,17 @@ def _run(
     cure: Cure,
 ) -> Run:
     seed, dtype, rows = stepping.streams(key), state.dt.dtype, snapshots or 1
-    span, end = plan.steps // rows, plan.warm_up + plan.steps
+    span, end = plan.steps // rows, plan.burn_in + plan.steps
     gap = span if snapshots else jnp.minimum(plan.sample_every, plan.steps)
 
     def going(carry: tuple[Progress, Record]) -> Array:
         return (carry[0].state.steps - state.steps < end) & (carry[0].state.status == Status.OK)
 
     def leg(carry: tuple[Progress, Record]) -> tuple[Progress, Record]:
-        """Go to the next sample or resampling, or to the end of the warm-up or the run."""
+        """Go to the next sample or resampling, or to the end of the burn-in or the run."""
         (now, record), live = carry, going(carry)
         done = now.state.steps - state.steps
-        since = done - plan.warm_up
+        since = done - plan.burn_in
         steps = jnp.minimum(jnp.where(since < 0, -since, gap - since % gap), end - done)
         steps = jnp.minimum(steps, plan.resample_every - done % plan.resample_every)
         now = stepping.advance(seed, flow, now, jnp.where(live, steps, 0), cure)
@@ -174,7 +174,7 @@ def _run(
     samples = record.samples.astype(dtype)
     profiles = jax.vmap(partial(profiles_of, flow, state))(record.sums[0], samples)
     walls = jax.vmap(partial(wall_fluxes, flow, state, steps=span))(record.received[:, 0])
-    time = state.steps + plan.warm_up + span * jnp.arange(1, rows + 1, dtype=np.int32)
+    time = state.steps + plan.burn_in + span * jnp.arange(1, rows + 1, dtype=np.int32)
     weighted = state.weights is not None
     sparse = jnp.sum((record.sums[0][..., 0] < 3) & (not weighted), axis=1, dtype=np.int32)
     lost = ~jnp.isfinite(now.state.velocities).all()

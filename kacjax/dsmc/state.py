@@ -24,7 +24,7 @@ from kacjax.dsmc.weights import squared
 MAX_PARTICLES, MAX_CELLS = 2**29, 2**20
 PER_CELL = 200
 """The default number of particles."""
-_LEAST_WEIGHTED = 50
+_LEAST_WEIGHTED = 100
 _FIRST_MAJORANT = 4.5
 """In thermal speeds. One colliding pair in 2,000 is faster, and raises it."""
 
@@ -99,15 +99,15 @@ def _can_be_weighted(flow: Flow, per_cell: float, dtype: np.dtype) -> Any:
             "variance_reduction needs float64, since its signal is the last digits of the weights; "
             'use jax.config.update("jax_enable_x64", True)'
         )
-    if per_cell < _LEAST_WEIGHTED:
-        raise ValueError(
-            f"variance_reduction needs at least {_LEAST_WEIGHTED} particles a cell, "
-            f"got {per_cell:.3g}"
-        )
     if flow.start.heat_flux is not None:
         raise ValueError("variance_reduction needs a start without heat_flux, whose f it knows")
     filled = flow.start.density * flow.start.temperature
-    return checks.positive("under variance_reduction, the starting pressure", filled)
+    valid = checks.positive("under variance_reduction, the starting pressure", filled)
+    # With fewer, the restored moments bring back more noise than smoothing takes away.
+    thinnest = per_cell * flow.start.density.min() / flow.start.density.mean()
+    name, enough = "under variance_reduction, the thinnest cell", _LEAST_WEIGHTED - 1e-6
+    condition = f"at least {_LEAST_WEIGHTED} particles"
+    return valid & checks.require(name, thinnest, condition, lambda n: n >= enough)
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6))

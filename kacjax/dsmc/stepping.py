@@ -139,7 +139,12 @@ def as_moment_set(name: str, moments: Any, state: State) -> int:
 def prepared(key: Any, flow: Any, state: Any, valid: Any) -> tuple[Array, Flow, State]:
     """The checked arguments of a function that takes a state."""
     key, (flow, sound), state = checks.as_key(key), as_flow(flow), as_state(state)
-    status = first_failure((jnp.logical_not(valid & sound), Status.INVALID_ARGUMENT))
+    x, failed = state.positions, state.status != Status.OK
+    astray = ~failed & ~jnp.all((x >= 0) & (x <= flow.length * (1 + 1e-6)))
+    astray |= ~failed & ~jnp.isfinite(state.velocities).all()
+    if not checks.is_traced(astray) and astray:
+        raise ValueError("state must have positions from 0 to the length, and finite velocities")
+    status = first_failure((astray | jnp.logical_not(valid & sound), Status.INVALID_ARGUMENT))
     return key, traced_inputs(flow, state.dt.dtype), with_failure(state, status)
 
 
@@ -169,13 +174,7 @@ def advance(seed: random.Seed, flow: Flow, now: Progress, steps: Array, cure: Cu
         own = random.bits(seed, jnp.where(n == 0, _OPENING, _COLLISIONS), now.state.steps)
         return _interact(own, flow, now, live * part * now.state.dt, cure)
 
-    now = repeat(jnp.where(steps > 0, steps + 1, 0), turn, now)
-    if now.state.weights is None:
-        return now
-    unstable = ~(weight_spread(now.state.weights) <= reduction.MOST_SPREAD)
-    return now._replace(
-        state=with_failure(now.state, first_failure((unstable, Status.WEIGHTS_UNSTABLE)))
-    )
+    return repeat(jnp.where(steps > 0, steps + 1, 0), turn, now)
 
 
 def weight_spread(weights: Array) -> Array:
@@ -220,6 +219,8 @@ def _interact(seed: random.Seed, flow: Flow, now: Progress, dt: Array, cure: Cur
         weights *= flow.density * cells.counts.size / (share * weights.sum())
         state = state._replace(velocities=v, weights=select(dt > 0, weights, state.weights))
         failed *= dt > 0
+        unstable = ~(weight_spread(weights) <= reduction.MOST_SPREAD) & (dt > 0)
+        state = with_failure(state, first_failure((unstable, Status.WEIGHTS_UNSTABLE)))
     state = state._replace(majorants=done.majorants)
     state = with_failure(state, first_failure((done.overrun, Status.STEP_TOO_LONG)))
     counts = done.attempts, done.collisions, done.violations, failed

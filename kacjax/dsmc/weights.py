@@ -26,6 +26,8 @@ _PRODUCTS = [(i, j) for i in range(5) for j in range(i, 6)]
 _NORMAL = np.array(
     [[_PRODUCTS.index((min(i, j), max(i, j))) for j in range(6)] for i in range(5)], np.int32
 )
+_SHARE_LEFT, _ROUNDING = 0.01, 1e-13
+"""The error allowed in restored moments, beside what smoothing does to a weight."""
 _RIDGE = 1e-3
 _LIMITS = np.array([[-4, -4, -4, -4, -0.8], [4, 4, 4, 4, 4]])
 
@@ -87,7 +89,8 @@ class LocalMaxwellian:
         ridge = _RIDGE * jnp.eye(5, dtype=v.dtype)[None]
         fit = jax.vmap(linear.solve)(sums[..., :5] + ridge, sums[..., 5])
         # Any Maxwellian is right; these limits only keep a noisy fit from being a bad one.
-        self.fit = jnp.clip(fit, _LIMITS[None, 0], _LIMITS[None, 1])[cells.of]
+        fit = lax.optimization_barrier(jnp.clip(fit, _LIMITS[None, 0], _LIMITS[None, 1]))
+        self.fit = fit[cells.of]
 
     def peculiar(self, v: Array) -> Array:
         """Velocities from the cell's mean, in its thermal speed."""
@@ -108,26 +111,34 @@ def headroom(flow: Flow, cells: Cells, smoothed: Array) -> Array:
 
 
 def smooth(seed: random.Seed, cells: Cells, peculiar: Array, weights: Array) -> Array:
-    """Average the weights of each cell over boxes in velocity that hold about ten particles.
+    """Average the weights of each cell over boxes in velocity that hold ten to twenty particles.
 
     The boxes are equally likely under the cell's Maxwellian. They never straddle v_x = 0 by more
     than the mean velocity, and are turned about x at random. It costs O(n).
     """
     size = cells.counts.size
-    across = max(1, round((weights.size / size / _IN_A_BOX) ** (1 / 3)))
     angle = 2 * math.pi * random.uniforms(seed, 0, 0, 1, weights.dtype)[0]
     (x, y, z), cos, sin = peculiar.T, jnp.cos(angle), jnp.sin(angle)
     box = cells.of
-    for c, boxes in (
-        (x, across + across % 2),
-        (cos * y + sin * z, across),
-        (cos * z - sin * y, across),
-    ):
+    axes = x, cos * y + sin * z, cos * z - sin * y
+    for c, boxes in zip(axes, _boxes(weights.size / size), strict=True):
         below = (1 + c / jnp.sqrt(c * c + 0.5)) / 2
         box = box * boxes + jnp.clip((below * boxes).astype(np.int32), 0, boxes - 1)
         size *= boxes
     totals = jax.ops.segment_sum(jnp.stack([weights, jnp.ones_like(weights)], axis=1), box, size)
     return (totals[:, 0] / totals[:, 1])[box]
+
+
+def _boxes(particles: float) -> list[int]:
+    """How many along each axis: as many as leave ten particles in each, and in pairs along x."""
+    boxes = [2, 1, 1]
+    while True:
+        more = boxes.copy()
+        axis = min(range(3), key=boxes.__getitem__)
+        more[axis] += 1 if axis else 2
+        if _IN_A_BOX * math.prod(more) > particles:
+            return boxes
+        boxes = more
 
 
 def restore(cells: Cells, peculiar: Array, raw: Array, smoothed: Array) -> tuple[Array, Array]:
@@ -144,7 +155,10 @@ def restore(cells: Cells, peculiar: Array, raw: Array, smoothed: Array) -> tuple
             a.at[members].get(mode="fill", fill_value=0) for a in (peculiar, raw, smoothed)
         )
         moments = jnp.matmul(own, basis(v), precision="highest") / own.sum()
-        found = closure.reweight(v, moments, basis, weights=prior, mask=exists, max_steps=12)
+        # In a slow flow, one Newton step meets this.
+        tolerance = _SHARE_LEFT * jnp.sqrt(jnp.mean((own - prior) ** 2)) + _ROUNDING
+        options: Any = {"mask": exists, "tolerance": jnp.minimum(tolerance, 1e-3), "max_steps": 12}
+        found = closure.reweight(v, moments, basis, weights=prior, **options)
         solved = found.status == 0
         return jnp.where(solved, found.weights * (own.sum() / prior.sum()), own), ~solved
 

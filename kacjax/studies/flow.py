@@ -54,8 +54,8 @@ class Flow(Study):
         cells: By default five to a mean free path, and at least 20.
         particles: In all the cells of one replica. By default 200 a cell.
         dt: The time step. By default a sixth of a mean free time, and at most 0.05.
-        steps: How many follow the warm-up.
-        warm_up: Steps that are not sampled. By default enough to reach a steady state.
+        steps: How many follow the burn-in.
+        burn_in: Steps that are not sampled. By default enough to reach a steady state.
         snapshots: Give the profiles at this many even times, in place of their average.
         variance_reduction: Carry equilibrium weights, for slow flows.
         no_smoothing: Leave those weights unsmoothed. They then diverge.
@@ -79,7 +79,7 @@ class Flow(Study):
     particles: float | None = None
     dt: float | None = None
     steps: float | None = None
-    warm_up: float | None = None
+    burn_in: float | None = None
     snapshots: float | None = None
     variance_reduction: bool = False
     no_smoothing: bool = False
@@ -101,6 +101,8 @@ class Flow(Study):
                 raise ValueError(f"{name} has no meaning for {self.case}")
         if (self.no_smoothing or self.no_entropy) and not self.variance_reduction:
             raise ValueError("no_smoothing and no_entropy need variance_reduction")
+        if self.resample_moments != 13 and self.resample_every is None:
+            raise ValueError("resample_moments needs resample_every")
         if self.variance_reduction and checks.float_dtype() != np.float64:
             raise ValueError("variance_reduction needs precision 64")
         if self.case == "poiseuille" and self.acceleration == 0:
@@ -119,7 +121,7 @@ class Flow(Study):
         particles = max(PER_CELL * cells, uniform * _UNIFORM_PARTICLES)
         dt = float(resolution.default_dt(flow)) if self.dt is None else self.dt
         checks.positive("dt", dt)
-        settling = float(resolution.default_warm_up(flow, dt))
+        settling = float(resolution.default_burn_in(flow, dt))
         duration, snapshots = _IN_TIME.get(self.case, (STEADY_SPAN * settling * dt, 0))
         duration *= self.knudsen if uniform and math.isfinite(self.knudsen) else 1
         if self.snapshots is not None:
@@ -136,7 +138,7 @@ class Flow(Study):
             particles=count("particles", particles, 1, MAX_PARTICLES),
             dt=dt,
             steps=steps,
-            warm_up=count("warm_up", 0 if snapshots else settling, 0),
+            burn_in=count("burn_in", 0 if snapshots else settling, 0),
             snapshots=snapshots or None,
             resample_every=None if self.resample_every is None else count("resample_every", 0, 1),
             resample_moments=count("resample_moments", 0, 1),
@@ -165,7 +167,7 @@ class Flow(Study):
         static = ("cells", "particles", "snapshots", "variance_reduction", "resample_moments")
         cure = {"smoothing": not self.no_smoothing, "entropy": not self.no_entropy}
         fn = _replica_function(**cure, **{name: getattr(self, name) for name in static})
-        return Work(fn, (self.flow(), self.dt, self.steps, self.warm_up, self.resample_every))
+        return Work(fn, (self.flow(), self.dt, self.steps, self.burn_in, self.resample_every))
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         outcome = super().run(key, replicas, devices)
@@ -175,7 +177,7 @@ class Flow(Study):
         times = None
         if self.snapshots:
             ends = np.arange(1, self.snapshots + 1) * (self.steps or 0) / self.snapshots
-            times = np.round((ends + (self.warm_up or 0)) * (self.dt or 0), 12)
+            times = np.round((ends + (self.burn_in or 0)) * (self.dt or 0), 12)
         return flow_results.named(estimate, self.case, self.flow(), times)
 
     def notes(self) -> list[str]:
@@ -190,7 +192,7 @@ def _replica_function(**static: Any) -> Any:
 
 
 def _replica(static: dict[str, Any], key: Array, flow: dsmc.Flow, *numbers: Any) -> dict[str, Any]:
-    named = dict(zip(("dt", "steps", "warm_up", "resample_every"), numbers, strict=True))
+    named = dict(zip(("dt", "steps", "burn_in", "resample_every"), numbers, strict=True))
     with warnings.catch_warnings():
         # The notes say this.
         warnings.filterwarnings("ignore", "A (cell|step) is")

@@ -68,7 +68,7 @@ def test_a_coarse_or_empty_grid_is_noted(report):
         ("couette --no-entropy", "variance"),
         ("couette --variance-reduction --precision 32", "precision"),
         ("couette --variance-reduction --resample-every 10", "resampling"),
-        ("couette --variance-reduction --particles 100", "50 particles"),
+        ("couette --variance-reduction --particles 100", "100 particles"),
         ("fourier --wall-temperature-difference 2", "temperature"),
         ("relaxation --wall-speed 1", "no meaning"),
         ("vortex", "vortex"),

@@ -17,12 +17,12 @@ KEY = jax.random.key(0)
 ROOT_PI = math.sqrt(math.pi)
 
 
-def _steady(key, flow, steps, warm_up):
-    return dsmc.run(key, flow, steps, warm_up=warm_up, cells=20, particles=4000)
+def _steady(key, flow, steps, burn_in):
+    return dsmc.run(key, flow, steps, burn_in=burn_in, cells=20, particles=4000)
 
 
-def steady(flow, replicas=24, steps=1000, warm_up=1000):
-    return kj.estimate(_steady, KEY, replicas, args=(flow, steps, warm_up))
+def steady(flow, replicas=24, steps=1000, burn_in=1000):
+    return kj.estimate(_steady, KEY, replicas, args=(flow, steps, burn_in))
 
 
 @pytest.mark.parametrize("accommodation", [1.0, 0.5])
@@ -38,7 +38,7 @@ def test_free_molecular_stress(accommodation):
 
 @pytest.mark.slow
 def test_free_molecular_heat_flux_and_pressure():
-    found = steady(dsmc.fourier(math.inf, 1.0), warm_up=8000)
+    found = steady(dsmc.fourier(math.inf, 1.0), burn_in=8000)
     roots = 0.5**0.5, 1.5**0.5
     flux = 2 * math.prod(roots) / sum(roots) / ROOT_PI
     mean, stderr = found.mean, found.stderr
@@ -56,7 +56,7 @@ def test_specular_walls_conserve_energy_and_take_no_stress():
 
 @pytest.mark.slow
 def test_couette_stress_at_the_tabulated_knudsen_number():
-    found = steady(dsmc.couette(2 / ROOT_PI, 0.2), 64, warm_up=250)
+    found = steady(dsmc.couette(2 / ROOT_PI, 0.2), 64, burn_in=250)
     assert_matches(
         found.mean.walls.shear_stress[0, 0], found.stderr.walls.shear_stress[0, 0], 0.14748
     )
@@ -65,7 +65,8 @@ def test_couette_stress_at_the_tabulated_knudsen_number():
 @pytest.mark.slow
 @pytest.mark.parametrize(("case", "knudsen", "published"), CASES)
 def test_the_hard_sphere_tables_at_the_default_resolution(case, knudsen, published):
-    size = {"couette": 0.15, "fourier": 0.15, "poiseuille": 0.05}[case]
+    # A molecule that grazes the walls gains a x Kn between collisions, which must stay small.
+    size = {"couette": 0.15, "fourier": 0.15, "poiseuille": min(0.05, 0.15 / knudsen)}[case]
 
     def one(key):
         return signal(key, case, knudsen, size)
@@ -81,7 +82,7 @@ def test_argon_couette_flow_agrees_with_sparta():
     flow = Flow(Gas(6.63e-26, 4.11e-10, 0.81), walls, 5e-4, 5e22, 300.0)
 
     def one(key):
-        run = dsmc.run(key, flow, 36_000, warm_up=14_000, cells=50, particles=10_000, dt=2.59e-9)
+        run = dsmc.run(key, flow, 36_000, burn_in=14_000, cells=50, particles=10_000, dt=2.59e-9)
         stress, centre = abs(run.walls.shear_stress[:, 0]), run.profiles.temperature[24:26]
         return jnp.stack([stress.mean(), run.walls.pressure.mean(), centre.mean()])
 

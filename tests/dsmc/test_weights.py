@@ -18,9 +18,9 @@ KEY = jax.random.key(0)
 pytestmark = pytest.mark.usefixtures("x64")
 
 
-def _small(key, flow, steps, warm_up):
+def _small(key, flow, steps, burn_in):
     options = {"cells": 5, "particles": 1000, "variance_reduction": True}
-    run = dsmc.run(key, flow, steps, warm_up=warm_up, sample_every=4, **options)
+    run = dsmc.run(key, flow, steps, burn_in=burn_in, sample_every=4, **options)
     return run._replace(profiles=jax.tree.map(lambda x: x.mean(axis=0), run.profiles))
 
 

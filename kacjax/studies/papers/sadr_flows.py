@@ -188,8 +188,8 @@ def resampling(run: Run) -> Iterator[Section]:
     yield Section("Resampling a transient flow", text, rows, figure)
 
 
-def _restarted(key: Array, flow: dsmc.Flow, warm_up: int) -> dict[str, Array]:
-    options: Any = {"cells": _CELLS, "dt": 0.01, "warm_up": warm_up}
+def _restarted(key: Array, flow: dsmc.Flow, burn_in: int) -> dict[str, Array]:
+    options: Any = {"cells": _CELLS, "dt": 0.01, "burn_in": burn_in}
     return _couette_profiles(dsmc.run(key, flow, 2, snapshots=1, **options).profiles)
 
 
@@ -197,7 +197,7 @@ def restart(run: Run) -> Iterator[Section]:
     flow, replicas = dsmc.couette(0.1, _MACH_ONE), run.size(16, 400)
 
     def settled(key: Array) -> dsmc.Profiles:
-        return dsmc.run(key, flow, 1000, warm_up=1500, cells=_CELLS, dt=0.01).profiles
+        return dsmc.run(key, flow, 1000, burn_in=1500, cells=_CELLS, dt=0.01).profiles
 
     steady = jax.tree.map(np.asarray, run.estimate(settled, run.size(4, 64)).mean)
     maxwellian = steady._replace(stress=None, heat_flux=None)

@@ -32,5 +32,5 @@ CASES = dict(
     measure=lambda k, d: dsmc.measure(_flow(k, d), _state(k, d)),
     step=lambda k, d: dsmc.step(k, _flow(k, d), _state(k, d), 3),
     resample=lambda k, d: dsmc.resample(k, _flow(k, d), _state(k, d), 5),
-    run=lambda k, d: dsmc.run(k, _flow(k, d), 4, warm_up=2, sample_every=2, state=_state(k, d)),
+    run=lambda k, d: dsmc.run(k, _flow(k, d), 4, burn_in=2, sample_every=2, state=_state(k, d)),
 )
