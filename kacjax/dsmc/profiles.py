@@ -1,12 +1,15 @@
 """From sums over particles to profiles and wall fluxes."""
 
+import itertools
+from functools import cache
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from kacjax.closure import linear
 from kacjax.core.status import nan_unless_ok
 from kacjax.dsmc.cells import Cells
 from kacjax.dsmc.flow import Flow, Profiles, as_flow, reference_speed
@@ -17,6 +20,7 @@ _PAIRS = [(i, j) for i in range(3) for j in range(i, 3)]
 _SYMMETRIC = np.array([[0, 1, 2], [1, 3, 4], [2, 4, 5]], np.int32)
 _EQUILIBRIUM = np.array([1, 0, 0, 0, 0.5, 0, 0, 0.5, 0, 0.5, 0, 0, 0])
 SUMS = len(_EQUILIBRIUM)
+_LEAST_REGRESSED = 5000
 
 
 class WallFluxes(NamedTuple):
@@ -45,13 +49,46 @@ def _measure(flow: Flow, state: State) -> Profiles:
     return jax.tree.map(lambda x: nan_unless_ok(state.status, x), found)
 
 
-def sums_of(flow: Flow, state: State, cells: Cells) -> Array:
-    """Each cell's sums of 1, c, c c and c c^2, with c = v / c0, each counted 1 - W if weighted."""
-    c = state.velocities / reference_speed(flow)
+def sums_of(flow: Flow, state: State, cells: Cells, products: bool = False) -> Array:
+    """Each cell's sums of 1, c, c c and c c^2, with c = v / c0, each counted 1 - W if weighted.
+
+    With ``products``, the sums of W times each product of two of them follow.
+    """
+    terms = _terms(state.velocities / reference_speed(flow))
+    if state.weights is None:
+        return cells.sums(jnp.stack(terms, axis=1))
+    rows = lax.optimization_barrier(jnp.stack(terms, axis=1))
+    sums = cells.sums((1 - state.weights)[:, None] * rows)
+    if not products:
+        return sums
+    pairs = state.weights[:, None, None] * rows[:, :, None] * rows[:, None]
+    return jnp.concatenate([sums, cells.sums(pairs.reshape(len(rows), -1))], axis=1)
+
+
+def _terms(c: Any) -> list[Any]:
     x = [c[:, axis] for axis in range(3)]
-    second, third = [x[i] * x[j] for i, j in _PAIRS], [a * squared(c) for a in x]
-    terms = jnp.stack([jnp.ones_like(x[0]), *x, *second, *third], axis=1)
-    return cells.sums(terms if state.weights is None else (1 - state.weights)[:, None] * terms)
+    return [1 + 0 * x[0], *x, *(x[i] * x[j] for i, j in _PAIRS), *(a * squared(c) for a in x)]
+
+
+@cache
+def _equilibrium_products() -> np.ndarray:
+    """The mean of each product of two terms in equilibrium, by a rule that is exact for them."""
+    nodes, shares = np.polynomial.hermite.hermgauss(4)
+    points = np.array(list(itertools.product(range(4), repeat=3)))
+    terms = np.stack(_terms(nodes[points]))
+    return terms * (shares / shares.sum())[points].prod(axis=1) @ terms.T
+
+
+def regressed(flow: Flow, state: State, sums: Array, samples: Array) -> Array:
+    """Weighted sums, less the noise that shows in their ``products``, whose means are known.
+
+    This fits f / f_eq - 1 to the terms, and integrates the fit. Its bias is about ten over the
+    number of particles sampled in a cell, so it is kept for long averages.
+    """
+    plain, products = sums[:, :SUMS], sums[:, SUMS:].reshape(-1, SUMS, SUMS)
+    known = _equilibrium_products() * (samples * flow.density / share_of(flow, state))
+    fitted = jax.vmap(lambda a, b: linear.apply(known, linear.solve(a, b)))(products, plain)
+    return jnp.where(known[0, 0] >= _LEAST_REGRESSED, fitted, plain)
 
 
 def profiles_of(flow: Flow, state: State, sums: Array, samples: Any) -> Profiles:

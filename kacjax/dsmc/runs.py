@@ -15,7 +15,7 @@ from kacjax.core.loops import lane_max, select, when
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.dsmc import resolution, stepping
 from kacjax.dsmc.flow import Flow, Profiles, as_flow
-from kacjax.dsmc.profiles import SUMS, WallFluxes, profiles_of, sums_of, wall_fluxes
+from kacjax.dsmc.profiles import SUMS, WallFluxes, profiles_of, regressed, sums_of, wall_fluxes
 from kacjax.dsmc.state import State, init
 from kacjax.dsmc.stepping import MAX_STEPS, Counts, Cure, Progress
 
@@ -162,7 +162,9 @@ def _run(
             now = when(due, lambda now: stepping.renew(seed, flow, now, moments, due), now)
         return now, record
 
-    sums = jnp.zeros((rows, state.majorants.size, SUMS), dtype)
+    weighted = state.weights is not None
+    products = weighted and not snapshots
+    sums = jnp.zeros((rows, state.majorants.size, SUMS + products * SUMS**2), dtype)
     zeros = jnp.zeros(rows, dtype)
     record = Record(
         (sums, sums), jnp.zeros(rows, np.int32), jnp.zeros((rows, 2, 2, 4), dtype), zeros
@@ -172,10 +174,11 @@ def _run(
     )
 
     samples = record.samples.astype(dtype)
-    profiles = jax.vmap(partial(profiles_of, flow, state))(record.sums[0], samples)
+    sums = record.sums[0]
+    sums = regressed(flow, state, sums[0], samples[0])[None] if products else sums
+    profiles = jax.vmap(partial(profiles_of, flow, state))(sums, samples)
     walls = jax.vmap(partial(wall_fluxes, flow, state, steps=span))(record.received[:, 0])
     time = state.steps + plan.burn_in + span * jnp.arange(1, rows + 1, dtype=np.int32)
-    weighted = state.weights is not None
     sparse = jnp.sum((record.sums[0][..., 0] < 3) & (not weighted), axis=1, dtype=np.int32)
     lost = ~jnp.isfinite(now.state.velocities).all()
     status = stepping.with_failure(now.state, first_failure((lost, Status.NON_FINITE))).status
@@ -191,7 +194,8 @@ def _noted(
     """Add a leg's wall tallies if it is ``counted``, and the profiles if it is ``sampled``."""
     state, (high, low) = now.state, record.sums
     sums = compensated_add(
-        (high[row], low[row]), select(sampled, sums_of(flow, state, now.cells), 0)
+        (high[row], low[row]),
+        select(sampled, sums_of(flow, state, now.cells, high.shape[-1] > SUMS), 0),
     )
     received = select(counted, now.ledger.received, 0)
     received = compensated_add((record.received[row, 0], record.received[row, 1]), received)

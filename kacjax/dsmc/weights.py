@@ -106,8 +106,8 @@ class LocalMaxwellian:
 def headroom(flow: Flow, cells: Cells, smoothed: Array) -> Array:
     """The factor on each cell's attempts that keeps max(1, W) x chance well below 1."""
     largest = jnp.ones(cells.counts.size, smoothed.dtype).at[cells.of].max(smoothed)
-    # Soft molecules all have chances near the majorant's, where a rejection is most violent.
-    return jnp.minimum(largest, _MOST_WEIGHT) * (2.6 - 1.5 * speed_exponent(flow.gas))
+    # A rejection adds more noise the likelier the pair was, and soft molecules are all likely.
+    return jnp.minimum(largest, _MOST_WEIGHT) * (3.7 - 1.5 * speed_exponent(flow.gas))
 
 
 def smooth(seed: random.Seed, cells: Cells, peculiar: Array, weights: Array) -> Array:

@@ -22,14 +22,14 @@ _CURES = {
     "smoothing alone": {"entropy": False},
     "smoothing and cross-entropy": {},
 }
-_CELLS = 50
+_CELLS, _PER_CELL = 50, 120
 _X = (np.arange(_CELLS) + 0.5) / _CELLS
 
 
 def _weights(cure: str, legs: int, key: Array) -> dict[str, Array]:
     """The spread of the weights after every 20 steps, and the mean stress of the last 3/4."""
     flow = dsmc.couette(0.1128, 0.01)
-    start = dsmc.init(key, flow, cells=30, particles=3000, variance_reduction=True)
+    start = dsmc.init(key, flow, cells=30, particles=_PER_CELL * 30, variance_reduction=True)
 
     def leg(state: dsmc.State, _: None) -> tuple[dsmc.State, tuple[Array, Array]]:
         state, _counts = dsmc.step(key, flow, state, 20, **_CURES[cure])
@@ -58,7 +58,7 @@ def stability_of_the_weights(run: Run) -> Iterator[Section]:
     ax.set(xlabel="step", ylabel="standard deviation of the weights")
     ax.legend(frameon=False)
     text = (
-        "Couette flow at Kn = 0.1128, with walls at 0.01 c0 and 100 particles a cell. A run stops "
+        "Couette flow at Kn = 0.1128, with walls at 0.01 c0 and 120 particles a cell. A run stops "
         "once its spread reaches 2. Smoothing holds the weights, but lowers the stress, which is "
         "in p0 U / c0. The cross-entropy step restores it to that of Sone, Takata and Ohwada."
     )
