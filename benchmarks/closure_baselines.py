@@ -63,4 +63,6 @@ def scipy_root(target: np.ndarray, reach: float, tolerance: float) -> np.ndarray
         )
         return m[:5] - wanted, m[np.add.outer(range(5), range(5))]
 
-    return optimize.root(equations, [-1, 0, -0.2, 0, -0.1], jac=True, tol=tolerance).x[1:]
+    # Levenberg-Marquardt is twice as fast here as the default method, and fails less often.
+    gaussian = [-0.92, 0, -0.5, 0, 0]
+    return optimize.root(equations, gaussian, method="lm", jac=True, tol=tolerance).x[1:]

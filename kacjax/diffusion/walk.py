@@ -45,6 +45,7 @@ class _Walker(NamedTuple):
     weight: Array
     event: Array  # collisions since this walk's birth
     finished: Array  # walks
+    birth: Array  # the velocity of a walk that starts now
     flights: Array
     sums: list[Any]  # the tallies, then the user's payoff; each compensated
 
@@ -133,7 +134,7 @@ def _walk(
 
     def step(now: _Walker, drawn: list[Array], live: Array) -> _Walker:
         v, *drawn = drawn
-        v = jnp.where(now.event == 0, read(births, now.finished), v)
+        v = jnp.where(now.event == 0, now.birth, v)
         end, weight = _fly(estimator, now, v, width, *drawn)
         scores = _score(estimator, now, v, end, planes, payoff)
         sums = [
@@ -146,6 +147,8 @@ def _walk(
             weight=jnp.where(going, weight, 1),
             event=jnp.where(going, now.event + 1, 0),
             finished=now.finished + (live & ~going).astype(np.int32),
+            # Read a step early, so that the load is off the path from one flight to the next.
+            birth=read(births, now.finished + 1),
             flights=now.flights + live.astype(np.int32),
             sums=sums,
         )
@@ -156,7 +159,8 @@ def _walk(
     weighted = estimator.survival_bias is not None or estimator.roulette is not None
     zero, count = jnp.zeros_like(planes), jnp.int32(0)
     sums = [(zero, zero)] * (len(Tallies._fields) + (payoff is not None))
-    start = _Walker(jnp.zeros_like(width), jnp.ones_like(width), count, count, count, sums)
+    origin, whole = jnp.zeros_like(width), jnp.ones_like(width)
+    start = _Walker(origin, whole, count, count, births[0], count, sums)
     last = event_loop(draw, step, running, start, 16 if walks < 8 else 128)
 
     status = first_failure(

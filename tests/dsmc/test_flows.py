@@ -9,7 +9,8 @@ import pytest
 
 import kacjax as kj
 from kacjax import dsmc
-from kacjax.dsmc import Flow, Gas, Profiles, Wall
+from kacjax.dsmc import Flow, Gas, Profiles, Wall, resolution
+from kacjax.dsmc.flow import as_flow
 from tests.dsmc.reference import CASES, assert_matches, signal
 from tests.helpers import assert_agrees
 
@@ -132,3 +133,24 @@ def test_measured_moments_are_unbiased_in_sparse_cells_and_in_si_units():
     for n, exact in enumerate((start.velocity, 400, stress, 0)):
         assert_agrees(found.mean[n], found.stderr[n], exact)
     assert found.stderr[1] < 1
+
+
+def test_the_default_burn_in_follows_both_walls():
+    def steps(*accommodations):
+        walls = tuple(Wall(accommodation=a) for a in accommodations)
+        flow = as_flow(dsmc.poiseuille(0.1)._replace(walls=walls))[0]
+        return float(resolution.default_burn_in(flow, 0.01))
+
+    whole = as_flow(dsmc.poiseuille(0.1)._replace(length=2.0))[0]
+    assert 1 <= steps(1.0, 0.0) / resolution.default_burn_in(whole, 0.01) < 1.3
+    # Seven times the time sqrt(pi) / accommodation in which such walls take the momentum.
+    assert 1 < steps(0.1, 0.1) * 0.01 / (7 * ROOT_PI / 0.1) < 1.2
+
+
+def test_a_restart_keeps_its_grid_and_stray_particles_are_refused():
+    flow = dsmc.couette(0.1)
+    state = dsmc.init(KEY, flow._replace(start=Profiles(np.linspace(0.9, 1.1, 50))))
+    assert state.majorants.size == 50
+    for stray in (np.nan, 1.5):
+        with pytest.raises(ValueError, match="positions from 0"):
+            dsmc.step(KEY, flow, state._replace(positions=state.positions.at[0].set(stray)))

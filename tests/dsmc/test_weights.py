@@ -91,3 +91,17 @@ def test_flows_in_time_agree_with_plain_dsmc(case):
     plain = kj.estimate(lambda key: one(key, False), jax.random.key(1), 4000)
     assert_agrees(ours.mean, np.hypot(ours.stderr, plain.stderr), plain.mean, resolves=0.005)
     assert np.ptp(plain.mean, axis=-1).max() > 0.03
+
+
+@pytest.mark.slow
+def test_the_fewest_particles_allowed_are_stable_and_conserve_momentum():
+    def one(key):
+        options = {"cells": 30, "particles": 3000, "variance_reduction": True}
+        run = dsmc.run(key, dsmc.couette(0.1128, 1e-3), 1500, **options)
+        inside, at_walls = run.profiles.stress[:, 0, 1].mean(), abs(run.walls.shear_stress[:, 0])
+        return run.weight_spread / 1e-3, -at_walls.mean() / inside
+
+    found = kj.estimate(one, KEY, 6)
+    assert found.mean[0] < 2
+    # Collisions across a cell this wide carry 1% of the stress, which only the walls see.
+    assert_matches(found.mean[1], found.stderr[1], 1.01)
