@@ -13,7 +13,7 @@ from jax.typing import ArrayLike
 from kacjax.core import checks, random
 from kacjax.core.compensated import compensated_add
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.loops import event_loop, lane_max, read
+from kacjax.core.loops import event_loop, lane_max, read, select, when
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.diffusion import flights, scoring
 from kacjax.diffusion.estimators import Estimator, as_estimator, play
@@ -142,16 +142,16 @@ def _walk(
             for total, score in zip(now.sums, scores, strict=True)
         ]
         going = (end > 0) & (end <= width) & (weight > 0 if weighted else True)
-        return _Walker(
-            z=jnp.where(going, end, 0),
-            weight=jnp.where(going, weight, 1),
-            event=jnp.where(going, now.event + 1, 0),
-            finished=now.finished + (live & ~going).astype(np.int32),
-            # Read a step early, so that the load is off the path from one flight to the next.
-            birth=read(births, now.finished + 1),
-            flights=now.flights + live.astype(np.int32),
-            sums=sums,
-        )
+        flown = now.flights + live.astype(np.int32)
+        now = now._replace(z=end, weight=weight, event=now.event + 1, flights=flown, sums=sums)
+
+        def reborn(now: _Walker) -> _Walker:
+            finished = now.finished + (live & ~going).astype(np.int32)
+            z, weight, event = select(going, now[:3], (0, 1, 0))
+            return _Walker(z, weight, event, finished, read(births, finished), *now[5:])
+
+        # As a branch, which the processor predicts, the test does not hold up the next flight.
+        return when(~going, reborn, now)
 
     def running(now: _Walker) -> Array:
         return (now.finished < walks) & (now.flights < limit)
