@@ -36,7 +36,8 @@ fix cells ave/grid all 10 {samples} {steps} c_flow[*] c_heat[*] c_stress[*] c_fl
 compute walls boundary gas press shy shz ke
 fix walls ave/time 1 {steps} {steps} c_walls[*] mode vector
 """
-REORDER = 0
+REORDER = 50
+"""Steps between sorts of the particles in memory: the fastest of 0, 10, 50 and 200."""
 
 
 def run(binary: str, particles: int, steps: int, sampled: bool) -> tuple[float, float]:
