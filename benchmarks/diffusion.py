@@ -16,8 +16,8 @@ from kacjax.diffusion import Estimator
 WALKS = 128
 """Walks in a replica."""
 ERROR = 1e-3
-LEAST_WALKS = 1024
-"""However small the variance, fewer walks than this give no error bar worth trusting."""
+TRUSTED_WALKS = 1024
+"""Fewer may reach the error, but give no error bar worth trusting, so both are timed."""
 KEY, PILOT = jax.random.key(0), jax.random.key(1)
 
 
@@ -74,14 +74,15 @@ def learned(width: float, scale: float) -> None:
     # Analog's sample variance grows with the run, so a short run's flatters it.
     many = needed(Estimator(), total)
     few = needed(kj.diffusion.learn(PILOT, width), walks_for(1e7 * scale, width))
-    few = 16 * math.ceil(max(few, LEAST_WALKS) / 16)
-    check("learned", learn_and_run(width, few), exact, 5 * target)
-    ours, theirs = best_times(
-        (partial(learn_and_run, width, few), 1),
-        (partial(run, width, Estimator(), total), total / many),
-    )
-    work = f"learned, l = {width:g}, to {target / exact:.1%} error, pilot included"
-    row(work, ours, "analog", theirs)
+    few = 16 * math.ceil(max(few, 32) / 16)
+    for walks in sorted({few, max(few, TRUSTED_WALKS)}):
+        check("learned", learn_and_run(width, walks), exact, 5 * target)
+        ours, theirs = best_times(
+            (partial(learn_and_run, width, walks), 1),
+            (partial(run, width, Estimator(), total), total / many),
+        )
+        work = f"learned, l = {width:g}, to {target / exact:.1%} error: pilot and {walks:,} walks"
+        row(work, ours, "analog", theirs)
 
 
 def main(scale: float = 1) -> None:

@@ -81,7 +81,9 @@ def gain(label: str, replica: partial, signals: tuple[float, ...]) -> None:
             return kj.estimate(fn, KEY, replicas, args=(signal,), devices=1)
 
         variances = [jnp.mean(run(fn, n).variance) for fn, n in zip(both, (100, 400), strict=True)]
-        seconds = best_times(*((lambda fn=fn: run(fn, 4).mean, 4) for fn in both), repeats=3)
+        # Turns of about equal length, so that neither alone can fit in a fast spell of the machine.
+        turns = zip(both, (2, 100), strict=True)
+        seconds = best_times(*((lambda f=f, n=n: run(f, n).mean, n) for f, n in turns), repeats=3)
         costs = [
             t * float(v) / (0.01 * signal) ** 2 for t, v in zip(seconds, variances, strict=True)
         ]

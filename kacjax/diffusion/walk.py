@@ -45,7 +45,6 @@ class _Walker(NamedTuple):
     weight: Array
     event: Array  # collisions since this walk's birth
     finished: Array  # walks
-    birth: Array  # the velocity of a walk that starts now
     flights: Array
     sums: list[Any]  # the tallies, then the user's payoff; each compensated
 
@@ -134,7 +133,7 @@ def _walk(
 
     def step(now: _Walker, drawn: list[Array], live: Array) -> _Walker:
         v, *drawn = drawn
-        v = jnp.where(now.event == 0, now.birth, v)
+        v = jnp.where(now.event == 0, read(births, now.finished), v)
         end, weight = _fly(estimator, now, v, width, *drawn)
         scores = _score(estimator, now, v, end, planes, payoff)
         sums = [
@@ -146,9 +145,9 @@ def _walk(
         now = now._replace(z=end, weight=weight, event=now.event + 1, flights=flown, sums=sums)
 
         def reborn(now: _Walker) -> _Walker:
-            finished = now.finished + (live & ~going).astype(np.int32)
             z, weight, event = select(going, now[:3], (0, 1, 0))
-            return _Walker(z, weight, event, finished, read(births, finished), *now[5:])
+            finished = now.finished + (live & ~going).astype(np.int32)
+            return now._replace(z=z, weight=weight, event=event, finished=finished)
 
         # As a branch, which the processor predicts, the test does not hold up the next flight.
         return when(~going, reborn, now)
@@ -160,7 +159,7 @@ def _walk(
     zero, count = jnp.zeros_like(planes), jnp.int32(0)
     sums = [(zero, zero)] * (len(Tallies._fields) + (payoff is not None))
     origin, whole = jnp.zeros_like(width), jnp.ones_like(width)
-    start = _Walker(origin, whole, count, count, births[0], count, sums)
+    start = _Walker(origin, whole, count, count, count, sums)
     last = event_loop(draw, step, running, start, 16 if walks < 8 else 128)
 
     status = first_failure(

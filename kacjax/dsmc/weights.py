@@ -26,7 +26,7 @@ _PRODUCTS = [(i, j) for i in range(5) for j in range(i, 6)]
 _NORMAL = np.array(
     [[_PRODUCTS.index((min(i, j), max(i, j))) for j in range(6)] for i in range(5)], np.int32
 )
-_SHARE_LEFT, _ROUNDING = 0.01, 1e-13
+_SHARE_LEFT, _ROUNDING = 0.04, 1e-13
 """The error allowed in restored moments, beside what smoothing does to a weight."""
 _RIDGE = 1e-3
 _LIMITS = np.array([[-4, -4, -4, -4, -0.8], [4, 4, 4, 4, 4]])
