@@ -30,6 +30,7 @@ test-notebooks:
 notebooks:
 	@$(ENV) $(VENV) "test notebooks"
 	$(BIN)/python -m pytest -q --nbmake --overwrite --nbmake-timeout 1800 notebooks
+	$(BIN)/python scripts/tidy_notebooks.py
 
 lint:
 	@$(ENV) $(VENV) lint
