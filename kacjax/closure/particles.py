@@ -86,7 +86,7 @@ def generate(
     moments, basis, valid = raw.as_moments(moments, basis)
     dtype, count = moments.dtype, checks.as_count("count", count, 1)
     if count * basis.dim < basis.size:
-        raise ValueError(f"{count} particles are too few to have {basis.size} moments")
+        raise ValueError(f"a count of {count} particles is too few for {basis.size} moments")
     mask = as_mask(mask, count)
     strength, strong = as_strength(basis, alpha, c0, dtype)
     center, centred = raw.as_center(center, basis.dim, dtype)

@@ -86,7 +86,7 @@ def markov_walk(
         keys = random.fold_in(random.key_of(drawn), jnp.arange(candidates, dtype=np.uint32))
         states, absorbed = jax.vmap(propose)(keys)
         judge = jax.vmap(lambda x: checks.as_real("bias(state)", jnp.asarray(bias(x), dtype)))
-        merit = jnp.where(absorbed, 0, judge(states))
+        merit = jnp.where(absorbed, 0, judge(states).astype(dtype))
         valid = jnp.all(absorbed | ((merit > 0) & (merit < jnp.inf)))
         (u,) = random.uniforms(seed, _CHOICES, n, 1, dtype)
         pick = pick_index(merit, u)
