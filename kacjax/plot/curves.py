@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import stdtrit
 
 if TYPE_CHECKING:
@@ -98,6 +99,11 @@ def sweep(
                 _exact(ax, at, np.ravel(known), legend, color if others else "k")
     if along and _spans_decades(dataset[along].values):
         ax.set_xscale("log")
+        # By default, a range of about one decade gets labels that overlap.
+        if dataset[along].max() < 100 * dataset[along].min():
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            ax.xaxis.set_major_formatter("{x:g}")
+            ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel(_with_unit(along, dataset[along]) if along else "")
     ax.set_ylabel(_with_unit(dataset[variable].attrs.get("long_name", name), dataset[variable]))
     title = f"{len(shown)} of {len(curves)} curves" if len(shown) < len(curves) else None
