@@ -68,7 +68,7 @@ def stability_of_the_weights(run: Run) -> Iterator[Section]:
 def _difference(label: str, ours: Estimate, theirs: Estimate, name: str, **more: Any) -> Row:
     value = float(ours.mean[name] - theirs.mean[name])
     stderr = math.hypot(ours.stderr[name], theirs.stderr[name])
-    return Row(label, value, stderr, replicas=min(ours.replicas, theirs.replicas), exact=0, **more)
+    return Row(label, value, stderr, replicas=min(ours.replicas, theirs.replicas), **more)
 
 
 def _draw(ax: Any, name: str, found: dict[str, Estimate], title: str, label: str) -> None:
@@ -104,7 +104,7 @@ def slow_flows_in_time(run: Run) -> Iterator[Section]:
         ours = run.estimate(reduced, run.size(12, 100), *arguments)
         ratio = np.mean(theirs.variance["profile"]) / np.mean(ours.variance["profile"])
         rows += [
-            _difference(f"{title}: first mode, less plain DSMC's", ours, theirs, "mode"),
+            _difference(f"{title}: first mode, less plain DSMC's", ours, theirs, "mode", exact=0),
             Row(f"{title}: plain DSMC's variance over ours", float(ratio)),
         ]
         found = {f"plain, {theirs.replicas} runs": theirs, f"reduced, {ours.replicas} runs": ours}
@@ -183,7 +183,9 @@ def resampling(run: Run) -> Iterator[Section]:
     text = (
         "Couette flow with walls at Mach 1, 220 steps after they start, at t = 0.88 L / c0. Every "
         "100 steps each cell's particles are replaced from their 13 moments, to the heat flux, "
-        "or, at full size, from all 35 to fourth order."
+        "or, at full size, from all 35 to fourth order. The rows are for the last of these. A "
+        "closure drops the higher moments, so the changes need not be 0, and are not judged: at "
+        "Kn = 1, where the gas near a wall is two half-Maxwellians, they reach about 2%."
     )
     yield Section("Resampling a transient flow", text, rows, figure)
 
@@ -212,7 +214,8 @@ def restart(run: Run) -> Iterator[Section]:
     rows.append(Row("restart from Maxwellians: stress over the steady one", float(lost)))
     text = (
         "Steady Couette flow at Kn = 0.1 and Mach 1, two steps after it is started again from its "
-        "profiles. Local Maxwellians lose the stress and the heat flux; the closure keeps them."
+        "profiles. Local Maxwellians lose the stress and the heat flux; the closure keeps them. "
+        "It drops the higher moments, so the changes need not be 0, and are not judged."
     )
     yield Section("Restarting from moments", text, rows, figure)
 
