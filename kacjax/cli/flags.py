@@ -11,7 +11,7 @@ from cyclopts import Parameter
 
 import kacjax
 from kacjax.core import checks
-from kacjax.ensemble.plan import NATIVE_LOOPS
+from kacjax.core.loops import NATIVE_LOOPS
 from kacjax.io.paths import check_writable
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130

@@ -14,6 +14,7 @@ from jax.extend.core import jaxprs_in_params
 from jax.tree_util import Partial
 
 from kacjax.core import captures, checks
+from kacjax.core.loops import NATIVE_LOOPS
 from kacjax.ensemble.devices import (
     IN_REPLICA,
     Devices,
@@ -23,8 +24,6 @@ from kacjax.ensemble.devices import (
 )
 
 SCHEDULES = ("auto", "loop", "vmap")
-NATIVE_LOOPS = jax.__version_info__ >= (0, 12)
-"""Whether XLA compiles a whole loop nest to native code on the CPU."""
 MAX_REPLICAS = 4_000_000_000
 """A replica's number is one 32-bit word, with room for the last, partly filled chunks."""
 
