@@ -22,6 +22,7 @@ Polynomial = tuple[Powers, ...]
 MAX_ORDER = {1: 12, 2: 8, 3: 6}
 
 
+@cache
 def monomials(order: int, dim: int) -> list[Powers]:
     """Every monomial from the constant to ``order``, by degree: 1, x, y, xx, xy, yy, ..."""
     return [

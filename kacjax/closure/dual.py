@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from kacjax.closure import linear
-from kacjax.closure.newton import KEEPING_NEWTON, NEWTON
+from kacjax.closure.keeping_newton import KEEPING_NEWTON, NEWTON
 from kacjax.core import checks
 
 Optimizer: TypeAlias = optax.GradientTransformation

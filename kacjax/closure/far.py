@@ -17,7 +17,7 @@ from kacjax.closure.dual import Dual
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
 from kacjax.closure.linear import apply
-from kacjax.closure.newton import KEEPING_NEWTON
+from kacjax.closure.keeping_newton import KEEPING_NEWTON
 from kacjax.core.loops import select
 
 NODES = 32

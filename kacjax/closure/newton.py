@@ -1,52 +1,56 @@
-"""Newton's method with a backtracking line search, as optax transformations."""
+"""Newton's method with a backtracking line search, as an optax transformation.
+
+Every update leads to the next point to try. If the last one lowered the value enough, that is a
+full Newton step from it; if not, it is half as far along the step before. The caller thus evaluates
+its function in one place, and a batch needs no loop inside its loop.
+"""
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import optax
-from jax import Array, lax
+from jax import Array
 
 from kacjax.closure import linear
+from kacjax.core.loops import select
 
-_HALVINGS = 60
+_SHORTEST = 2.0**-60
 
 
-class _Value(NamedTuple):
+class NewtonState(NamedTuple):
+    """The last accepted point, and the search along its step."""
+
+    point: Array
     value: Array
+    step: Array
+    slope: Array
+    rate: Array
+    """The part of the step that is being tried: 0 once the search has failed, -1 before any."""
+
+    def accepts(self, value: Array) -> Array:
+        """Armijo's condition, for the value at the point that is being tried."""
+        # Close to the minimum the decrease is lost in rounding, and must not be asked for.
+        noise = 16 * jnp.finfo(value.dtype).eps * (1 + abs(self.value) + jnp.sum(abs(self.point)))
+        falls = value <= self.value + 1e-4 * self.rate * self.slope + noise
+        return (self.rate < 0) | (falls & jnp.isfinite(value))
 
 
-def _keeping_update(
-    gradient: Array, state: Any, params: Array, *, hessian: Array, evaluate: Any, **_: Any
-) -> tuple[Array, Any]:
-    step = -linear.solve(hessian, gradient, ridge=2 * params.size)
-    value, slope = state.value, jnp.sum(step * gradient)
-    # Close to the minimum the decrease is lost in rounding, and must not be asked for.
-    noise = 16 * jnp.finfo(value.dtype).eps * (1 + abs(value) + jnp.sum(abs(params)))
-
-    def attempt(carry: tuple[Array, Array, Any]) -> tuple[Array, Array, Any]:
-        # A search that fails ends with a step of zero, so that its last trial is always its result.
-        rate = jnp.where((slope < 0) & (carry[0] > 2.0**-_HALVINGS), carry[0] / 2, 0)
-        trial = evaluate(params + jnp.where(rate > 0, rate * step, 0))
-        return rate, (rate == 0) | (trial.value <= value + 1e-4 * rate * slope + noise), trial
-
-    start = (jnp.full_like(value, 2), jnp.bool_(False), state)
-    rate, _done, state = lax.while_loop(lambda carry: ~carry[1], attempt, start)
-    return jnp.where(rate > 0, rate * step, 0), state
+def _init(params: Any) -> NewtonState:
+    zero = jnp.zeros((), params.dtype)
+    return NewtonState(params, zero + jnp.inf, jnp.zeros_like(params), zero, zero - 1)
 
 
 def _update(
-    gradient: Array, state: Any, params: Array, *, value: Array, value_fn: Any, **_: Any
-) -> tuple[Array, Any]:
-    extra = {"hessian": jax.hessian(value_fn)(params), "evaluate": lambda x: _Value(value_fn(x))}
-    return _keeping_update(gradient, _Value(value), params, **extra)[0], state
+    gradient: Any, state: Any, params: Any, *, value: Array, hessian: Array, **_: Any
+) -> tuple[Array, NewtonState]:
+    step = -linear.solve(hessian, gradient, ridge=2 * params.size)
+    slope = jnp.sum(step * gradient)
+    descends = (slope < 0) & jnp.isfinite(slope)
+    onward = NewtonState(params, value, step, slope, descends.astype(value.dtype))
+    back = state._replace(rate=jnp.where(state.rate > _SHORTEST, state.rate / 2, 0))
+    state = select(state.accepts(value), onward, back)
+    return (state.point - params) + jnp.where(state.rate > 0, state.rate * state.step, 0), state
 
 
-NEWTON = optax.GradientTransformationExtraArgs(lambda _: optax.EmptyState(), _update)
-"""Newton's method with ``jax.hessian``, halving each step until it meets Armijo's condition."""
-
-KEEPING_NEWTON = optax.GradientTransformationExtraArgs(NEWTON.init, _keeping_update)
-"""The same steps, for a caller that reuses the accepted trial and supplies the ``hessian``.
-
-Its state is ``evaluate(params)``: any pytree that has a ``value``.
-"""
+NEWTON = optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]
+"""Its update takes the ``value`` and the ``hessian`` at the parameters, as keywords."""

@@ -24,7 +24,7 @@ from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
 from kacjax.closure.linear import apply
 from kacjax.closure.moments import is_lopsided, mean_and_variances
-from kacjax.closure.newton import NEWTON
+from kacjax.closure.keeping_newton import NEWTON
 from kacjax.core.loops import lane_max, select
 from kacjax.core.status import Status, first_failure
 

@@ -24,7 +24,7 @@ from kacjax.closure.family import Family
 from kacjax.closure.given import Given, as_given
 from kacjax.closure.linear import apply
 from kacjax.closure.multipliers import Multipliers, in_user_units
-from kacjax.closure.newton import NEWTON
+from kacjax.closure.keeping_newton import NEWTON
 from kacjax.core import checks
 from kacjax.core.status import Status, first_failure
 

@@ -6,7 +6,7 @@ import pytest
 from kacjax import Status
 from kacjax.closure import generate, maxent, reweight, wasserstein
 from kacjax.closure.dual import Dual, minimise
-from kacjax.closure.newton import NEWTON
+from kacjax.closure.keeping_newton import NEWTON
 from tests.closure.oracles import standard
 
 pytestmark = pytest.mark.usefixtures("x64")
