@@ -1,29 +1,48 @@
-"""Direct simulation Monte Carlo of the Boltzmann equation, in one space dimension."""
+"""Direct simulation Monte Carlo of the Boltzmann equation, in one and two space dimensions."""
 
 from kacjax.dsmc.cases import couette, forced, fourier, poiseuille, relaxation, shock_tube
 from kacjax.dsmc.flow import Flow, Profiles, Wall
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.geometry import WallFluxes
 from kacjax.dsmc.pieces import measure, resample, step
+from kacjax.dsmc.plane.boundaries import CLLWall, Mirror, Periodic, Reservoir, Stretch, Vacuum
+from kacjax.dsmc.plane.cases import cavity, cylinder, knudsen_pump, normal_shock
+from kacjax.dsmc.plane.flow import Body, Plane
+from kacjax.dsmc.plane.mesh import Mesh
+from kacjax.dsmc.plane.resolution import mesh
 from kacjax.dsmc.runs import Run, run
 from kacjax.dsmc.simulation import Counts
 from kacjax.dsmc.start import init
 from kacjax.dsmc.state import State
 
 __all__ = [
+    "Body",
+    "CLLWall",
     "Counts",
     "Flow",
     "Gas",
+    "Mesh",
+    "Mirror",
+    "Periodic",
+    "Plane",
     "Profiles",
+    "Reservoir",
     "Run",
     "State",
+    "Stretch",
+    "Vacuum",
     "Wall",
     "WallFluxes",
+    "cavity",
     "couette",
+    "cylinder",
     "forced",
     "fourier",
     "init",
+    "knudsen_pump",
     "measure",
+    "mesh",
+    "normal_shock",
     "poiseuille",
     "relaxation",
     "resample",

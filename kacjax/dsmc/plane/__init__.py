@@ -1,0 +1,1 @@
+"""Flows in two space dimensions: their description, their mesh, and the flight through it."""

@@ -1,0 +1,132 @@
+"""Standard flows with corners, bodies or openings, in the units of :mod:`kacjax.dsmc.cases`."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from kacjax.core import checks
+from kacjax.dsmc.cases import _number
+from kacjax.dsmc.flow import Flow, Profiles, Wall, numpy_for
+from kacjax.dsmc.gas import Gas
+from kacjax.dsmc.plane.boundaries import Reservoir
+from kacjax.dsmc.plane.fixed import as_fixed
+from kacjax.dsmc.plane.flow import Body, Plane
+
+GAMMA = 5 / 3
+_MOST_SEGMENTS = 100_000
+_SHOCK_BOX = 8
+"""In thicknesses of the shock."""
+
+
+def cavity(knudsen: Any, wall_speed: Any = 0.2) -> Plane:
+    """A unit square of diffuse walls, whose lid slides along x at ``wall_speed``.
+
+    >>> import kacjax as kj
+    >>> float(kj.dsmc.cavity(0.1, 0.5).top.velocity)
+    0.5
+    """
+    return Plane(Gas.dimensionless(knudsen), top=Wall(velocity=_number("wall_speed", wall_speed)))
+
+
+def cylinder(
+    knudsen: Any,
+    speed_ratio: Any = 2.0,
+    segments: int = 100,
+    accommodation: Any = 1.0,
+    reach: float | None = None,
+) -> Plane:
+    """A cylinder of unit diameter, at the temperature of a stream along x.
+
+    Args:
+        knudsen: On the diameter.
+        speed_ratio: The stream's speed over c0.
+        segments: The sides of the polygon, whose perimeter is that of the circle.
+        accommodation: 1 is diffuse, and 0 specular.
+        reach: The distance from the axis to each side of the box, through all of which the stream
+            enters. The default moves the drag by under 1%; it needs concrete numbers.
+    """
+    gas, speed = Gas.dimensionless(knudsen), _number("speed_ratio", speed_ratio)
+    checks.positive("speed_ratio", speed)
+    segments = checks.as_count("segments", segments, 3, _MOST_SEGMENTS)
+    reach = cylinder_reach(knudsen, speed) if reach is None else float(as_fixed("reach", reach))
+    # A convex body meets molecules in proportion to its perimeter.
+    radius = math.pi / (2 * segments * math.sin(math.pi / segments))
+    checks.require("reach", reach, f"above the radius, {radius:.4g}", lambda r: r > radius)
+    angles = 2 * math.pi * np.arange(segments) / segments
+    vertices = reach + radius * np.stack([np.cos(angles), np.sin(angles)], axis=1)
+    velocity = speed * np.array([1.0, 0.0, 0.0])
+    stream = Reservoir(velocity=velocity)
+    return Plane(
+        gas,
+        (2 * reach, 2 * reach),
+        *[stream] * 4,
+        bodies=(Body(vertices, Wall(accommodation=accommodation), "cylinder"),),
+        start=Profiles(np.ones((1, 1)), velocity),
+        length=1.0,
+    )
+
+
+def cylinder_reach(knudsen: Any, speed_ratio: Any) -> float:
+    """How many diameters away the sides must be, to hold the stream without moving the drag."""
+    if checks.is_traced(knudsen, speed_ratio):
+        raise ValueError("reach sets the mesh, so give it when knudsen or speed_ratio is traced")
+    if math.isinf(knudsen):
+        return 1.0
+    return float(np.clip(math.ceil(8 / float(speed_ratio)), 4, 16))
+
+
+def knudsen_pump(
+    knudsen: Any, wall_temperature_difference: Any = 0.5, aspect_ratio: float = 5.0
+) -> Plane:
+    """A closed channel of unit width, and ``aspect_ratio`` long, whose walls grow hotter along x.
+
+    They go linearly from T0 (1 - ``wall_temperature_difference`` / 2) at the left end to
+    T0 (1 + ``wall_temperature_difference`` / 2) at the right. Gas creeps towards the hot end.
+    """
+    half = _number("wall_temperature_difference", wall_temperature_difference, -2, 2) / 2
+    length = float(as_fixed("aspect_ratio", aspect_ratio))
+    checks.positive("aspect_ratio", length)
+    side = Wall(Partial(_ramp, 1 - half, 2 * half / length))
+    ends = Wall(1 - half), Wall(1 + half)
+    return Plane(Gas.dimensionless(knudsen), (length, 1.0), *ends, side, side, length=1.0)
+
+
+def normal_shock(
+    mach: Any = 2.0, omega: Any = 0.5, alpha: Any = None, length: Any | None = None
+) -> Flow:
+    """A standing shock, between reservoirs that obey the Rankine-Hugoniot conditions.
+
+    The unit of length is the mean free path upstream, at x = 0, where n and T are 1.
+
+    Args:
+        mach: The upstream Mach number, above 1.
+        omega: As for a :class:`Gas`.
+        alpha: As for a :class:`Gas`.
+        length: Between the reservoirs. The default is about eight thicknesses.
+    """
+    mach = _number("mach", mach)
+    checks.require("mach", mach, "above 1", lambda m: m > 1)
+    gas = Gas.dimensionless(1.0, omega, alpha)
+    compression, heating = jump_conditions(mach)
+    if length is None:
+        # The limits of a strong shock, and of Taylor's weak one.
+        length = _SHOCK_BOX * (2 * mach ** (2 * omega - 1) + 3 / (mach - 1))
+    xp = numpy_for(mach)
+    densities, temperatures = (xp.stack([1 + 0 * x, x]) for x in (compression, heating))
+    velocities = (mach * math.sqrt(GAMMA / 2) / densities)[:, None] * np.array([[1.0, 0.0, 0.0]])
+    ends: Any = tuple(map(Reservoir, densities, velocities, temperatures))
+    return Flow(gas, ends, length, start=Profiles(densities, velocities, temperatures))
+
+
+def jump_conditions(mach: Any) -> tuple[Any, Any]:
+    """The ratios of density and of temperature across a shock in a monatomic gas."""
+    compression = (GAMMA + 1) * mach**2 / ((GAMMA - 1) * mach**2 + 2)
+    return compression, (2 * GAMMA * mach**2 - (GAMMA - 1)) / (GAMMA + 1) / compression
+
+
+def _ramp(first: Array, slope: Array, position: Array, t: Array) -> Array:
+    return jnp.asarray(first + slope * position[0])
