@@ -84,10 +84,10 @@ def as_cells(plane: CheckedPlane, cells: Any) -> tuple[int, int]:
     """(nx, ny), from a pair, from the number along x of nearly square cells, or by default."""
     if cells is None:
         cells = default_cells(plane)
-    elif np.ndim(cells) == 0:
+    elif not isinstance(cells, tuple | list) and np.ndim(cells) == 0:
         nx, (wide, high) = checks.as_count("cells", cells, 1, MAX_CELLS), plane.layout.size
         cells = nx, max(1, round(nx * high / wide))
-    if np.shape(cells) != (2,):
+    if len(cells) != 2:
         raise ValueError(f"cells must be a number or a pair (nx, ny); got {cells!r}")
     nx, ny = (checks.as_count("cells", n, 1, MAX_CELLS * MAX_CELLS) for n in cells)
     if nx * ny > MAX_CELLS:
