@@ -18,6 +18,7 @@ from kacjax.ensemble import (
     use_all_cores,
 )
 from kacjax.io.sbml import read_sbml
+from kacjax.io.sparta import read_sparta_gas, read_sparta_surface
 
 if TYPE_CHECKING:
     from kacjax import plot as plot
@@ -39,6 +40,8 @@ __all__ = [
     "kac",
     "load",
     "read_sbml",
+    "read_sparta_gas",
+    "read_sparta_surface",
     "replicate",
     "sampling",
     "stats",

@@ -1,7 +1,9 @@
 """Reading a text file however it was saved, and showing text that came from one."""
 
 import codecs
+import gzip
 import re
+import zlib
 from pathlib import Path
 
 from kacjax.core import checks
@@ -17,10 +19,15 @@ _MARKS = (
 
 
 def read_text(path: Path, most_bytes: int = MAX_BYTES, errors: str = "strict") -> str:
-    """Decode by the byte-order mark, else the XML declaration, else as UTF-8."""
+    """Decode by the byte-order mark, else the XML declaration, else as UTF-8.
+
+    A file whose name ends in .gz is unpacked first, and the limit is on what it holds.
+    """
     try:
-        with path.open("rb") as file:
+        with gzip.open(path) if path.suffix == ".gz" else path.open("rb") as file:
             data = file.read(most_bytes + 1)
+    except (gzip.BadGzipFile, EOFError, zlib.error) as error:
+        raise ValueError(f"cannot be unpacked: {error}") from error
     except OSError as error:
         raise ValueError(f"cannot be read: {error.strerror}") from error
     if len(data) > most_bytes:
