@@ -33,6 +33,9 @@ class Status(enum.IntEnum):
     WEIGHTS_UNSTABLE = 16
     STEP_TOO_LONG = 17
     CONSTRAINT_VIOLATED = 18
+    REALIZABILITY_LOST = 19
+    VELOCITY_GRID = 20
+    NOT_STEADY = 21
 
     @property
     def message(self) -> str:
@@ -90,6 +93,15 @@ _MESSAGES = {
         "or a velocity was not finite; shorten `dt`, and check the force"
     ),
     Status.CONSTRAINT_VIOLATED: "a constraint of the SBML model failed; kj.jump.explain names it",
+    Status.REALIZABILITY_LOST: (
+        "no distribution has the moments that a cell reached, as the closure does not hold so far "
+        "from equilibrium; use maxent, wasserstein or kinetic"
+    ),
+    Status.VELOCITY_GRID: (
+        "no distribution on the velocity nodes was found with a cell's moments; raise `nodes`, "
+        "and the closure's `reach` for a strong shock"
+    ),
+    Status.NOT_STEADY: "the flow was still changing at the end; raise `time` or `tolerance`",
 }
 
 
