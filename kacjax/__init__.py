@@ -7,7 +7,7 @@ A model is a pure function of a key that simulates one replica. :func:`replicate
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from kacjax import closure, diffusion, dsmc, jump, kac, sampling, stats
+from kacjax import closure, diffusion, dsmc, jump, kac, moments, sampling, stats
 from kacjax.core.status import Status
 from kacjax.ensemble import (
     Estimate,
@@ -39,6 +39,7 @@ __all__ = [
     "jump",
     "kac",
     "load",
+    "moments",
     "read_sbml",
     "read_sparta_gas",
     "read_sparta_surface",

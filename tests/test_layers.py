@@ -9,7 +9,7 @@ PACKAGE = Path(__file__).parent.parent / "kacjax"
 LAYERS = [
     {"core"},
     {"sampling", "closure", "stats"},
-    MODELS := {"kac", "jump", "diffusion", "dsmc"},
+    MODELS := {"kac", "jump", "diffusion", "dsmc", "moments"},
     {"ensemble"},
     {"cli", "plot", "io", "studies"},
 ]
