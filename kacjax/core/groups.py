@@ -42,11 +42,43 @@ class Groups(NamedTuple):
         return jnp.where(exists, members, self.of.size), exists
 
 
-def group(of: Array, groups: int) -> Groups:
-    """Index the items by group. Every platform gives the same, stable order."""
+def group(of: Array, groups: int, present: Array | None = None) -> Groups:
+    """Index the items by group. Every platform gives the same, stable order.
+
+    Items that are not ``present`` have the number ``groups``. They come last in the order, and are
+    in no count or sum.
+    """
+    if present is not None:
+        every = group(jnp.where(present, of, groups), groups + 1)
+        return every._replace(counts=every.counts[:-1])
     counts = jnp.zeros(groups, np.int32).at[of].add(1, mode="promise_in_bounds")
     order = by_platform(of, counts, serial=lane_by_lane(_counting_sort), parallel=_comparison_sort)
     return Groups(of, order, counts)
+
+
+def add_by_group(totals: Array, of: Array, rows: Array, real: Array) -> Array:
+    """``totals`` with each ``real`` row added to that of its group, alike in every run."""
+    of = jnp.where(real, of, len(totals))
+    rows = jnp.where(real[:, None], rows, 0)
+    return by_platform(totals, of, rows, serial=_add_in_turn, parallel=_add_as_integers)
+
+
+def _add_in_turn(totals: Array, of: Array, rows: Array) -> Array:
+    return totals.at[of].add(rows, mode="drop", wrap_negative_indices=False)
+
+
+def _add_as_integers(totals: Array, of: Array, rows: Array) -> Array:
+    """In fixed point, cut into digits so small that no sum overflows. Order cannot change those."""
+    bits = max(30 - len(rows).bit_length(), 1)
+    digits = -(-(jnp.finfo(rows.dtype).nmant + 1) // bits)
+    largest = jnp.maximum(abs(rows).max(axis=0), jnp.finfo(rows.dtype).tiny)[None]
+    scales = (2.0 ** (bits * np.arange(1, digits + 1))).astype(rows.dtype)[None, None]
+    # Each digit is what the rounding to the one before it has left.
+    scaled = (rows / largest)[..., None] * scales
+    coarser = jnp.round(scaled * 2.0**-bits) * 2.0**bits
+    whole = jnp.round(scaled) - jnp.where(np.arange(digits)[None, None] > 0, coarser, 0)
+    sums = _add_in_turn(jnp.zeros((*totals.shape, digits), np.int32), of, whole.astype(np.int32))
+    return totals + (sums.astype(rows.dtype) / scales).sum(axis=2) * largest
 
 
 def group_at(ends: Array, n: Array) -> Array:
@@ -85,7 +117,7 @@ def _sums_in_turn(groups: Groups, values: Array) -> Array:
     # Crowded groups are summed in parts, so that float32 keeps its accuracy.
     parts = -(-size // (count * _LONGEST_SUM))
     slot = groups.of * parts + jnp.arange(size, dtype=np.int32) % parts
-    totals = jax.ops.segment_sum(values, slot, count * parts, mode="promise_in_bounds")
+    totals = jax.ops.segment_sum(values, slot, count * parts, mode="drop")
     return totals.reshape(count, parts, *values.shape[1:]).sum(axis=1)
 
 

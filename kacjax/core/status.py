@@ -36,6 +36,7 @@ class Status(enum.IntEnum):
     REALIZABILITY_LOST = 19
     VELOCITY_GRID = 20
     NOT_STEADY = 21
+    OUT_OF_ROOM = 22
 
     @property
     def message(self) -> str:
@@ -102,6 +103,10 @@ _MESSAGES = {
         "and the closure's `reach` for a strong shock"
     ),
     Status.NOT_STEADY: "the flow was still changing at the end; raise `time` or `tolerance`",
+    Status.OUT_OF_ROOM: (
+        "more particles were about to enter an open flow than its arrays can hold; raise `room`, "
+        "to twice `particles` or more"
+    ),
 }
 
 

@@ -10,10 +10,11 @@ from kacjax.dsmc.plane.cases import cavity, cylinder, knudsen_pump, normal_shock
 from kacjax.dsmc.plane.flow import Body, Plane
 from kacjax.dsmc.plane.mesh import Mesh
 from kacjax.dsmc.plane.resolution import mesh
-from kacjax.dsmc.runs import Run, run
+from kacjax.dsmc.results import OpenRun, PlaneRun, Run
+from kacjax.dsmc.runs import run
 from kacjax.dsmc.simulation import Counts
 from kacjax.dsmc.start import init
-from kacjax.dsmc.state import State
+from kacjax.dsmc.state import OpenState, State
 
 __all__ = [
     "Body",
@@ -23,8 +24,11 @@ __all__ = [
     "Gas",
     "Mesh",
     "Mirror",
+    "OpenRun",
+    "OpenState",
     "Periodic",
     "Plane",
+    "PlaneRun",
     "Profiles",
     "Reservoir",
     "Run",

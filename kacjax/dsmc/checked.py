@@ -12,6 +12,18 @@ from kacjax.core import checks
 from kacjax.core.derivatives import no_derivative
 from kacjax.dsmc.flow import Flow, Profiles, Wall, numpy_for, temperature_tensor
 from kacjax.dsmc.gas import Gas, check_gas
+from kacjax.dsmc.plane.boundaries import (
+    Boundary,
+    CLLWall,
+    Mirror,
+    Periodic,
+    Reservoir,
+    Vacuum,
+    as_boundary,
+    wall_state,
+)
+from kacjax.dsmc.plane.checked import CheckedPlane, as_plane
+from kacjax.dsmc.plane.flow import Plane
 
 
 class CheckedFlow(NamedTuple):
@@ -19,18 +31,28 @@ class CheckedFlow(NamedTuple):
 
     gas: Gas
     walls: Wall | None
-    """Each field holds the values of both walls."""
+    """Each field holds the values of both walls. For other ends, the walls most like them."""
     length: Any
     density: Any
     temperature: Any
     force: Callable[[Array, Array], Any] | None
     start: Profiles
     """With a density, a velocity and a temperature for each of its cells."""
+    boundaries: tuple[Boundary, ...] | None = None
+    """The two ends, unless they are periodic, or Maxwell walls that do not vary."""
 
     @property
     def speed(self) -> Any:
         """c0."""
         return self.gas.thermal_speed(self.temperature)
+
+
+AnyFlow = CheckedFlow | CheckedPlane
+
+
+def as_any_flow(flow: Any) -> tuple[AnyFlow, Any]:
+    """The checked flow of one or two dimensions, and whether its traced numbers are valid."""
+    return as_plane(flow) if isinstance(flow, Plane) else as_flow(flow)
 
 
 def as_flow(flow: Any) -> tuple[CheckedFlow, Any]:
@@ -40,11 +62,11 @@ def as_flow(flow: Any) -> tuple[CheckedFlow, Any]:
     valid = check_gas(flow.gas)
     for name in ("length", "density", "temperature"):
         valid &= checks.positive(name, checks.as_real(name, getattr(flow, name)))
-    walls, sound = (None, True) if flow.walls is None else _as_walls(flow.walls, flow.temperature)
+    walls, ends, sound = _as_ends(flow)
     start, posed = _as_start(flow.start or Profiles([flow.density]), flow)
     force = None if flow.force is None else _as_force(flow.force)
     checked = CheckedFlow(
-        flow.gas, walls, flow.length, flow.density, flow.temperature, force, start
+        flow.gas, walls, flow.length, flow.density, flow.temperature, force, start, ends
     )
     return checked, valid & sound & posed
 
@@ -59,10 +81,51 @@ def _is_number(x: Any) -> bool:
     return type(x) is int or jnp.issubdtype(jnp.result_type(x), jnp.floating)
 
 
-def _as_walls(walls: Any, temperature: Any) -> tuple[Any, Any]:
-    if not (isinstance(walls, tuple | list) and [type(wall) for wall in walls] == [Wall, Wall]):
-        raise ValueError(f"walls must be two Walls, or None for periodic ends; got {walls!r}")
+def _as_ends(flow: Flow) -> tuple[Any, Any, Any]:
+    """The ``walls`` and ``boundaries`` of the checked flow, and whether they are valid."""
+    given: Any = flow.walls
+    if given is None:
+        return None, None, True
+    pair = type(given) in (tuple, list) and len(given) == 2
+    if not (pair and all(isinstance(end, Boundary) for end in given)):
+        raise ValueError(
+            "walls must be two Walls, or None for periodic ends; an end may also be a CLLWall, a "
+            f"Mirror, a Reservoir or a Vacuum. Got {given!r}"
+        )
+    if any(periodic := [isinstance(end, Periodic) for end in given]):
+        if not all(periodic):
+            raise ValueError("periodic boundaries must face each other; only one end is Periodic")
+        return None, None, True
+    given = [Wall(accommodation=0.0) if isinstance(end, Mirror) else end for end in given]
+    if all(type(end) is Wall and not any(map(callable, end)) for end in given):
+        walls, valid = _as_walls(given, flow.temperature)
+        return walls, None, valid
+    (left, valid), (right, sound) = (
+        as_boundary(f"the {name} end", end, flow.density, flow.temperature, ())
+        for name, end in zip(("left", "right"), given, strict=True)
+    )
+    alike = _like_a_wall(left, 0 * flow.length), _like_a_wall(right, flow.length)
+    walls, posed = _as_walls(alike, flow.temperature)
+    return walls, (left, right), valid & sound & posed
 
+
+def _like_a_wall(end: Boundary, x: Any) -> Wall:
+    """The Maxwell wall that stands for an end, at time 0, when cells and steps are chosen."""
+    if isinstance(end, Reservoir):
+        return Wall(end.temperature, end.velocity[1:])
+    if isinstance(end, Vacuum | Mirror | Periodic):
+        return Wall()
+    with jax.ensure_compile_time_eval():
+        place = jnp.asarray(x, checks.float_dtype())
+        temperature, velocity = wall_state(end, place, 0 * place)
+    if isinstance(end, CLLWall):
+        sigma, xp = end.tangential_accommodation, numpy_for(end[2:])
+        least = xp.minimum(end.normal_accommodation, xp.minimum(sigma, 2 - sigma))
+        return Wall(temperature, velocity, least)
+    return Wall(temperature, velocity, end.accommodation)
+
+
+def _as_walls(walls: Any, temperature: Any) -> tuple[Any, Any]:
     def filled(wall: Wall) -> Wall:
         velocity = checks.as_real("a wall's velocity", wall.velocity, ndim=(0, 1))
         if velocity.shape not in ((), (2,)):

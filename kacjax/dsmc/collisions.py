@@ -114,10 +114,9 @@ def expected_attempts(reference: Reference, cells: Groups, majorants: Array, dt:
     """N (N - 1) / 2 pairs in each cell, times the chance that a pair at the majorant collides."""
     size, counts = cells.of.size, cells.counts.astype(dt.dtype)
     # With a fixed number of particles in all, a particle has one partner fewer than that.
-    partner_density = reference.share * (size / max(size - 1, 1))
-    return (
-        counts * (counts - 1) / 2 * collision_rate(reference.gas, partner_density * dt, majorants)
-    )
+    partner_density = reference.share * (1 if reference.is_open else size / max(size - 1, 1))
+    pairs = reference.over_openness(counts * (counts - 1) / 2)
+    return pairs * collision_rate(reference.gas, partner_density * dt, majorants)
 
 
 def pick_pairs(seed: random.Seed, cells: Groups, starts: Array, cell: Array, n: Array) -> Array:

@@ -15,9 +15,9 @@ class Wall(NamedTuple):
     """A wall that re-emits a fraction ``accommodation`` diffusely, and mirrors the rest."""
 
     temperature: Any = None
-    """By default the flow's."""
+    """By default the flow's. It may be a function of the position and the time."""
     velocity: Any = 0.0
-    """Along y, or a pair for y and z."""
+    """Along the wall, which in one dimension is along y; or a pair, with z; or such a function."""
     accommodation: Any = 1.0
 
 
@@ -46,8 +46,11 @@ class Flow(NamedTuple):
     """
 
     gas: Gas
-    walls: tuple[Wall, Wall] | None = (Wall(), Wall())
-    """At x = 0 and at ``length``. None makes the ends periodic."""
+    walls: tuple[Any, Any] | None = (Wall(), Wall())
+    """At x = 0 and at ``length``: each a wall of either kind, a mirror, a reservoir or a vacuum.
+
+    None makes the ends periodic.
+    """
     length: Any = 1.0
     density: Any = 1.0
     temperature: Any = 1.0

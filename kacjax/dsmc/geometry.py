@@ -1,10 +1,11 @@
 """What a run needs to know of the space that the gas is in."""
 
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from jax import Array
 
 from kacjax.core import random
+from kacjax.core.groups import Groups
 from kacjax.dsmc.particles import Particles
 from kacjax.dsmc.scheme import Scheme
 from kacjax.dsmc.walls import Received
@@ -18,7 +19,7 @@ class WallFluxes(NamedTuple):
 
     pressure: Array
     shear_stress: Array
-    """Shape (2, 2): along y and z."""
+    """Two components for each: along the wall, which in one dimension is along y, and along z."""
     heat_flux: Array
     """The energy, in the wall's own frame."""
 
@@ -30,6 +31,8 @@ class Flight(NamedTuple):
     received: Received | None
     unfinished: Array | bool
     """Whether some particle was still bouncing after ``MOST_BOUNCES``."""
+    out_of_room: Array | bool = False
+    """Whether more were about to enter than there were empty places. None then does."""
 
 
 class Geometry(Protocol):
@@ -39,11 +42,23 @@ class Geometry(Protocol):
     def cells(self) -> int:
         """How many there are."""
 
+    @property
+    def cell_width(self) -> Any:
+        """The least, over the axes."""
+
     def cell_of(self, positions: Array) -> Array:
         """The cell of each position."""
 
-    def fly(self, seed: random.Seed, scheme: Scheme, particles: Particles, dt: Array) -> Flight:
-        """Move every particle for ``dt``."""
+    def fly(
+        self,
+        seed: random.Seed,
+        scheme: Scheme,
+        particles: Particles,
+        cells: Groups,
+        time: Array,
+        dt: Array,
+    ) -> Flight:
+        """Move every particle from ``time`` for ``dt``, and let in those that enter."""
 
     def nothing_received(self) -> Received | None:
         """What the walls have had before any flight. None if there are no walls."""

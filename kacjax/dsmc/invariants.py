@@ -11,6 +11,8 @@ from kacjax.closure import linear
 from kacjax.core.groups import Groups
 from kacjax.dsmc.particles import squared
 
+FEW = 30
+"""A cell with fewer particles, as one cut by a body may be, is too noisy for fits of its own."""
 _TERMS = 5
 _PAIRS = [(i, j) for i in range(_TERMS) for j in range(i, _TERMS)]
 _PLACE_OF_PAIR = np.array(

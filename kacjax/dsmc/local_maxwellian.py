@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from kacjax.core.groups import Groups
-from kacjax.dsmc.invariants import invariants, solve_in_cells, sums_in_cells
+from kacjax.dsmc.invariants import FEW, invariants, solve_in_cells, sums_in_cells
 from kacjax.dsmc.particles import squared
 
 _LOWEST, _HIGHEST = np.array([[-4, -4, -4, -4, -0.8]]), np.array([[4, 4, 4, 4, 4.0]])
@@ -33,6 +33,7 @@ class LocalMaxwellian(NamedTuple):
         log_weights = lax.optimization_barrier(jnp.log(weights))
         sums = sums_in_cells(cells, c, 1.0, [log_weights * term for term in invariants(c)])
         fit = jnp.clip(solve_in_cells(*sums), _LOWEST, _HIGHEST)
+        fit = jnp.where(cells.counts[:, None] < FEW, 0, fit)
         level, *slope, curvature = lax.optimization_barrier(fit)[cells.of].T
         return cls(level, jnp.stack(slope, axis=1), curvature)
 

@@ -2,6 +2,8 @@
 
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from kacjax.dsmc.gas import Gas
@@ -14,6 +16,16 @@ class Particles(NamedTuple):
     velocities: Array
     weights: Any
     """What the scheme has each one carry; None in plain DSMC."""
+    present: Any = None
+    """In an open flow, which places hold a particle. The others are at rest, with a weight of 1."""
+
+    def without(self, gone: Array) -> "Particles":
+        """With these places emptied."""
+        return self._replace(
+            velocities=jnp.where(gone[:, None], 0, self.velocities),
+            weights=None if self.weights is None else jnp.where(gone, 1, self.weights),
+            present=self.present & ~gone,
+        )
 
 
 class Reference(NamedTuple):
@@ -23,7 +35,22 @@ class Reference(NamedTuple):
     density: Array
     temperature: Array
     share: Array
-    """The density that one particle gives its cell."""
+    """The density that one particle gives a whole cell."""
+    shape: tuple[int, ...]
+    """The cells along each axis."""
+    per_cell: float
+    """About how many particles a whole cell holds."""
+    is_open: bool = False
+    """Whether the number of particles varies."""
+    openness: Any = None
+    """The fraction of each cell that is gas. None if all are whole."""
+
+    def over_openness(self, values: Array) -> Array:
+        """Each cell's value over its fraction of gas, or 0 where it has none."""
+        if self.openness is None:
+            return values
+        inverse = np.divide(1, self.openness, np.zeros(len(values)), where=self.openness > 0)
+        return values * inverse.astype(values.dtype)
 
     @property
     def speed(self) -> Array:

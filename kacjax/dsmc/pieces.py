@@ -8,25 +8,29 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
+from kacjax.core.loops import when
 from kacjax.core.status import nan_unless_ok
-from kacjax.dsmc.checked import CheckedFlow, as_flow, traced_inputs
+from kacjax.dsmc.checked import AnyFlow, as_any_flow, traced_inputs
 from kacjax.dsmc.flow import Flow, Profiles
+from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.resampling import MOMENT_SETS
+from kacjax.dsmc.results import on_grid
 from kacjax.dsmc.simulation import Counts, Progress, Simulation
-from kacjax.dsmc.state import State, as_state, particles_of, ready_to_step
+from kacjax.dsmc.sorting import FIRST_SORT
+from kacjax.dsmc.state import AnyState, as_state, particles_of, ready_to_step, with_particles
 from kacjax.dsmc.stepping import MAX_STEPS, advance, resample_cells, seed_of_steps
 from kacjax.dsmc.weighted import Stabilisation
 
 
 def step(
     key: Array,
-    flow: Flow,
-    state: State,
+    flow: Flow | Plane,
+    state: AnyState,
     steps: ArrayLike = 1,
     *,
     smoothing: bool = True,
     entropy: bool = True,
-) -> tuple[State, Counts]:
+) -> tuple[Any, Counts]:
     """Advance a state. One call for many steps is faster than many calls.
 
     Args:
@@ -50,14 +54,20 @@ def step(
 
 @partial(jax.jit, static_argnames="stabilisation")
 def _step(
-    key: Array, flow: CheckedFlow, state: State, steps: Array, stabilisation: Stabilisation
-) -> tuple[State, Counts]:
+    key: Array, flow: AnyFlow, state: AnyState, steps: Array, stabilisation: Stabilisation
+) -> tuple[Any, Counts]:
     simulation = Simulation.of(flow, state, stabilisation)
     done = advance(seed_of_steps(key), simulation, Progress.begin(simulation, state), steps)
-    return done.state, done.counts.value
+    if done.sorting is None:
+        return done.state, done.counts.value
+    # A user may follow a particle by its place in the arrays.
+    particles = when(steps >= FIRST_SORT, done.sorting.undone, particles_of(done.state))
+    return with_particles(done.state, particles), done.counts.value
 
 
-def resample(key: Array, flow: Flow, state: State, moments: int = 13) -> tuple[State, Counts]:
+def resample(
+    key: Array, flow: Flow | Plane, state: AnyState, moments: int = 13
+) -> tuple[Any, Counts]:
     """Give each cell's particles new velocities from the Wasserstein-entropy closure.
 
     They match the cell's set of 5, 10, 13 (to the heat flux), 14 or 35 (to fourth order)
@@ -68,32 +78,35 @@ def resample(key: Array, flow: Flow, state: State, moments: int = 13) -> tuple[S
 
 
 @partial(jax.jit, static_argnames="moments")
-def _resample(key: Array, flow: CheckedFlow, state: State, moments: int) -> tuple[State, Counts]:
+def _resample(key: Array, flow: AnyFlow, state: AnyState, moments: int) -> tuple[Any, Counts]:
     simulation = Simulation.of(flow, state, Stabilisation())
     now = Progress.begin(simulation, state)
     done = resample_cells(seed_of_steps(key), simulation, moments, True, now)
     return done.state, done.counts.value
 
 
-def measure(flow: Flow, state: State) -> Profiles:
+def measure(flow: Flow | Plane, state: AnyState) -> Profiles:
     """The profiles of a state at this instant.
 
     Central moments have Bessel's correction, so their means over replicas are unbiased wherever a
     cell holds three particles. What a cell holds too few particles to define is 0.
     """
-    state = as_state(state)
-    return _measure(traced_inputs(as_flow(flow)[0], state.dt.dtype), state)
+    checked = as_any_flow(flow)[0]
+    state = as_state(checked, state)
+    return _measure(traced_inputs(checked, state.dt.dtype), state)
 
 
 @jax.jit
-def _measure(flow: CheckedFlow, state: State) -> Profiles:
+def _measure(flow: AnyFlow, state: AnyState) -> Profiles:
     simulation = Simulation.of(flow, state, Stabilisation())
-    scheme, cells = simulation.scheme, simulation.cells_of(state.positions)
+    scheme, cells = simulation.scheme, simulation.cells_of(state)
     profiles = scheme.profiles(scheme.sums(particles_of(state), cells, averaged=False), 1)
-    return jax.tree.map(partial(nan_unless_ok, state.status), profiles)
+    return jax.tree.map(
+        partial(nan_unless_ok, state.status), on_grid(state.majorants.shape, profiles)
+    )
 
 
-def as_moment_set(name: str, moments: Any, state: State) -> int:
+def as_moment_set(name: str, moments: Any, state: AnyState) -> int:
     """The size of a moment set that this state can be resampled with."""
     if state.weights is not None:
         raise ValueError("resampling cannot be used with variance_reduction, as it loses f")
@@ -102,6 +115,7 @@ def as_moment_set(name: str, moments: Any, state: State) -> int:
     return int(moments)
 
 
-def _checked(key: Any, flow: Any, state: Any, valid: Any) -> tuple[Array, CheckedFlow, State]:
-    key, (flow, sound), state = checks.as_key(key), as_flow(flow), as_state(state)
+def _checked(key: Any, flow: Any, state: Any, valid: Any) -> tuple[Array, AnyFlow, AnyState]:
+    key, (flow, sound) = checks.as_key(key), as_any_flow(flow)
+    state = as_state(flow, state)
     return key, traced_inputs(flow, state.dt.dtype), ready_to_step(flow, state, valid & sound)

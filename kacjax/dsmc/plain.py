@@ -56,6 +56,9 @@ class Plain(NamedTuple):
     def reflected(self, weights: None, arriving: None, reflection: Reflection) -> None:
         return None
 
+    def entering(self, density: Array, drift: Array, thermal_speed: Array, v: Array) -> None:
+        return None
+
     def counted(self, weights: None, values: Array) -> Array:
         return values
 
@@ -65,7 +68,7 @@ class Plain(NamedTuple):
     def profiles(self, sums: Array, samples: Array) -> Profiles:
         """With Bessel's correction, which makes the central moments of a sample unbiased."""
         n = moments.named(sums).zeroth
-        density = n / samples * self.reference.share
+        density = self.reference.over_openness(n / samples * self.reference.share)
         found = moments.profiles(self.reference, density, sums / jnp.maximum(n, 1)[:, None])
         second = jnp.where(n > 1, n / (n - 1), 0)
         third = jnp.where(n > 2, second * n / (n - 2), 0)
@@ -76,7 +79,8 @@ class Plain(NamedTuple):
         )
 
     def sparse_cells(self, sums: Array) -> Array:
-        return jnp.sum(moments.named(sums).zeroth < 3, dtype=np.int32)
+        sparse, openness = moments.named(sums).zeroth < 3, self.reference.openness
+        return jnp.sum(sparse if openness is None else sparse & (openness > 0), dtype=np.int32)
 
-    def spread(self, weights: None) -> None:
+    def spread(self, particles: Particles) -> None:
         return None

@@ -103,8 +103,8 @@ class Record(NamedTuple):
 def _observed(simulation: Simulation, timetable: Timetable, now: Progress) -> tuple[Any, Any, Any]:
     """The sums in each cell, what the walls have had in this stretch, and the weights' spread."""
     scheme, averaged = simulation.scheme, timetable.snapshots is None
-    sums = scheme.sums(particles_of(now.state), now.cells, averaged)
-    return sums, now.received.value, scheme.spread(now.state.weights)
+    particles = particles_of(now.state)
+    return scheme.sums(particles, now.cells, averaged), now.received.value, scheme.spread(particles)
 
 
 def _only_if(wanted: Array, values: Any) -> Any:

@@ -9,8 +9,14 @@ from typing import Any
 
 from kacjax.core import checks
 from kacjax.dsmc.checked import CheckedFlow
-from kacjax.dsmc.flow import numpy_for
+from kacjax.dsmc.flow import Wall, numpy_for
+from kacjax.dsmc.plane.boundaries import CLLWall, Reservoir
 
+MAX_CELLS = 2**20
+PER_CELL = 200
+"""The default number of particles."""
+STEADY_SPAN = 4
+"""A steady run's default length, in default burn-ins."""
 _CELLS_A_PATH, _STEPS_A_PATH = 5, 6
 _LEAST_CELLS = 20
 _COARSE = 0.4
@@ -22,6 +28,11 @@ def hottest(flow: CheckedFlow) -> Any:
     """A bound on the temperature, with the heating by any difference in velocity."""
     start, walls, xp = flow.start, flow.walls, numpy_for(flow)
     temperature, spread = start.temperature.max(), xp.ptp(start.velocity, axis=0).max()
+    if reservoirs := _reservoirs(flow):
+        streams = [start.velocity[:, 0], *(own.velocity[:1] for own in reservoirs)]
+        if any(not isinstance(end, Reservoir) for end in flow.boundaries or ()):
+            streams.append(0 * streams[-1])
+        spread = xp.maximum(spread, xp.ptp(xp.concatenate(streams)))
     if walls is not None:
         temperature = xp.maximum(temperature, walls.temperature.max())
         sliding = xp.concatenate([walls.velocity, start.velocity[:, 1:]])
@@ -32,8 +43,14 @@ def hottest(flow: CheckedFlow) -> Any:
 
 
 def shortest_path(flow: CheckedFlow) -> Any:
-    """The mean free path where the gas starts densest."""
-    return flow.gas.mean_free_path(flow.start.density.max(), flow.temperature)
+    """The mean free path where the gas starts densest, or in the densest reservoir."""
+    densities = [flow.start.density.max(), *(own.density for own in _reservoirs(flow))]
+    densest = numpy_for(densities).stack(densities).max()
+    return flow.gas.mean_free_path(densest, flow.temperature)
+
+
+def _reservoirs(flow: CheckedFlow) -> list[Reservoir]:
+    return [end for end in flow.boundaries or () if isinstance(end, Reservoir)]
 
 
 def path_at_walls(flow: CheckedFlow) -> Any:
@@ -45,6 +62,9 @@ def path_at_walls(flow: CheckedFlow) -> Any:
         return shortest_path(flow)
     xp = numpy_for(flow)
     cooling = xp.where(flow.walls.accommodation > 0, hottest(flow) / flow.walls.temperature, 1)
+    if flow.boundaries is not None:
+        is_wall = [isinstance(end, Wall | CLLWall) for end in flow.boundaries]
+        cooling = xp.where(xp.asarray(is_wall), cooling, 1)
     compression = xp.clip((cooling.max() / _MILD_COOLING) ** 0.4, 1, _MOST_COMPRESSION)
     compressed = flow.gas.mean_free_path(compression * flow.start.density.mean(), flow.temperature)
     return xp.minimum(shortest_path(flow), compressed)
@@ -64,6 +84,18 @@ def cells_to_resolve(flow: CheckedFlow, path: Any) -> int:
     wanted = max(_CELLS_A_PATH * float(paths), _LEAST_CELLS)
     # A restart keeps its grid, though the gas has grown a little denser in places.
     return pieces if pieces >= 0.75 * wanted else pieces * math.ceil(wanted / pieces - 1e-9)
+
+
+def as_cells(flow: CheckedFlow, cells: Any) -> tuple[int]:
+    """The shape of the grid, from its number of cells or by default."""
+    return (
+        checks.as_count("cells", default_cells(flow) if cells is None else cells, 1, MAX_CELLS),
+    )
+
+
+def default_particles(flow: CheckedFlow, cells: tuple[int], weighted: bool = False) -> int:
+    """Enough for variance reduction too."""
+    return PER_CELL * cells[0]
 
 
 def default_dt(flow: CheckedFlow) -> Any:
@@ -89,10 +121,16 @@ def default_burn_in(flow: CheckedFlow, dt: Any) -> Any:
     return xp.ceil(_DECAY_TIMES * decay * crossing / dt)
 
 
-def too_coarse(flow: CheckedFlow, cells: int, dt: Any) -> list[str]:
+def default_steps(flow: CheckedFlow, dt: Any) -> Any:
+    """The length of a steady average."""
+    return STEADY_SPAN * default_burn_in(flow, dt)
+
+
+def too_coarse(flow: CheckedFlow, cells: int | tuple[int], dt: Any) -> list[str]:
     """A sentence for a cell or a step that costs over 1%. Traced ones cannot be judged."""
     if checks.is_traced(flow._replace(force=None), dt):
         return []
+    cells = cells[0] if isinstance(cells, tuple) else cells
     uniform = flow.walls is None and flow.force is None and len(flow.start.density) == 1
     width = 0 if uniform else flow.length / cells / path_at_walls(flow)
     flight = flow.gas.thermal_speed(hottest(flow)) * dt / shortest_path(flow)

@@ -2,57 +2,38 @@
 
 import inspect
 from functools import partial
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
 from kacjax.core.compensated import RunningSum
 from kacjax.core.loops import lane_max, when
-from kacjax.core.status import Status, nan_unless_ok
-from kacjax.dsmc import resolution
-from kacjax.dsmc.checked import CheckedFlow, as_flow, traced_inputs
-from kacjax.dsmc.flow import Flow, Profiles
-from kacjax.dsmc.geometry import WallFluxes
+from kacjax.core.status import Status
+from kacjax.dsmc.checked import AnyFlow, CheckedFlow, as_any_flow, traced_inputs
+from kacjax.dsmc.flow import Flow
 from kacjax.dsmc.pieces import as_moment_set
+from kacjax.dsmc.plane.boundaries import Periodic
+from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.record import Record, Timetable
-from kacjax.dsmc.simulation import Counts, Progress, Simulation
-from kacjax.dsmc.start import first_state, init
-from kacjax.dsmc.state import State, as_state, ready_to_step, with_failure
+from kacjax.dsmc.resolution import STEADY_SPAN as STEADY_SPAN
+from kacjax.dsmc.results import results
+from kacjax.dsmc.simulation import Progress, Simulation
+from kacjax.dsmc.start import first_state, init, rules_of
+from kacjax.dsmc.state import AnyState, as_state, ready_to_step, with_failure
 from kacjax.dsmc.stepping import MAX_STEPS, advance, resample_cells, seed_of_steps
 from kacjax.dsmc.weak_flows import force_is_mild
 from kacjax.dsmc.weighted import Stabilisation
 
 SAMPLE_EVERY, MAX_SNAPSHOTS = 10, 100_000
-STEADY_SPAN = 4
-"""A steady run's default length, in default burn-ins."""
-
-
-class Run(NamedTuple):
-    """One replica's results. With snapshots, all but the counts and status lead with their axis."""
-
-    profiles: Profiles
-    """Averages over the run, or instants."""
-    walls: WallFluxes | None
-    """Averages over the run, or since the last snapshot. None with periodic ends."""
-    time: Array
-    """At the end, or of each snapshot."""
-    weight_spread: Array | None
-    """Under variance reduction, the weights' largest relative standard deviation."""
-    sparse_cells: Array
-    """Cells that met under three particles, too few for a temperature and a heat flux."""
-    counts: Counts
-    """Over the whole run, with the burn-in."""
-    status: Array
 
 
 def run(
     key: Array,
-    flow: Flow,
+    flow: Flow | Plane,
     steps: ArrayLike | None = None,
     *,
     burn_in: ArrayLike | None = None,
@@ -62,10 +43,13 @@ def run(
     resample_moments: int = 13,
     smoothing: bool = True,
     entropy: bool = True,
-    state: State | None = None,
+    state: AnyState | None = None,
     **options: Any,
-) -> Run:
+) -> Any:
     """Simulate one replica of a flow. :func:`kacjax.estimate` gives the results error bars.
+
+    It gives a :class:`Run`; for a flow with an open end an :class:`OpenRun`; and for a plane a
+    :class:`PlaneRun`.
 
     Args:
         key: A PRNG key.
@@ -79,8 +63,8 @@ def run(
         smoothing: As in :func:`step`.
         entropy: As in :func:`step`.
         state: Go on from this state, rather than from a new one.
-        **options: ``particles``, ``cells``, ``dt``, ``variance_reduction`` and ``dtype``, for
-            :func:`init`.
+        **options: ``particles``, ``cells``, ``dt``, ``variance_reduction``, ``dtype`` and
+            ``room``, for :func:`init`.
 
     >>> import jax, kacjax as kj
     >>> result = kj.dsmc.run(jax.random.key(0), kj.dsmc.couette(1.0, wall_speed=0.5))
@@ -91,8 +75,9 @@ def run(
         raise TypeError(f"run() got an unexpected keyword argument {min(unknown)!r}")
     if state is not None and options:
         raise ValueError(f"state already sets {', '.join(options)}; give one or the other")
-    key, (checked, valid) = checks.as_key(key), as_flow(flow)
-    state = first_state(key, checked, valid, **options) if state is None else as_state(state)
+    key, (checked, valid) = checks.as_key(key), as_any_flow(flow)
+    is_new = state is None
+    state = first_state(key, checked, valid, **options) if is_new else as_state(checked, state)
     timetable, sound = _as_timetable(
         checked, state.dt, steps, burn_in, snapshots, sample_every, resample_every
     )
@@ -101,7 +86,10 @@ def run(
     moments = None
     if resample_every is not None:
         moments = as_moment_set("resample_moments", resample_moments, state)
-    state = ready_to_step(checked, state, valid & sound)
+    if is_new:
+        state = with_failure(state, (jnp.logical_not(sound), Status.INVALID_ARGUMENT))
+    else:
+        state = ready_to_step(checked, state, valid & sound)
     stabilisation = Stabilisation(bool(smoothing), bool(entropy))
     return _run(
         key, traced_inputs(checked, state.dt.dtype), state, timetable, moments, stabilisation
@@ -109,7 +97,7 @@ def run(
 
 
 def _as_timetable(
-    flow: CheckedFlow,
+    flow: AnyFlow,
     dt: Array,
     steps: Any,
     burn_in: Any,
@@ -118,11 +106,12 @@ def _as_timetable(
     resample_every: Any,
 ) -> tuple[Timetable, Any]:
     """The lengths of a run with their defaults, and whether they are valid."""
-    if steps is None and (snapshots is not None or flow.walls is None):
+    if steps is None and (snapshots is not None or _is_periodic(flow)):
         raise ValueError("give steps: a flow with snapshots or periodic ends has no natural end")
-    settling = resolution.default_burn_in(flow, dt)
+    rules = rules_of(flow)
+    settling = rules.default_burn_in(flow, dt)
     given_and_least = {
-        "steps": (STEADY_SPAN * settling if steps is None else steps, 1),
+        "steps": (rules.default_steps(flow, dt) if steps is None else steps, 1),
         "burn_in": ((0 if snapshots else settling) if burn_in is None else burn_in, 0),
         "sample_every": (sample_every, 1),
         "resample_every": (MAX_STEPS if resample_every is None else resample_every, 1),
@@ -139,15 +128,21 @@ def _as_timetable(
     return Timetable(**lengths, snapshots=snapshots), valid
 
 
+def _is_periodic(flow: AnyFlow) -> bool:
+    if isinstance(flow, CheckedFlow):
+        return flow.walls is None
+    return all(isinstance(own, Periodic) for own in flow.boundaries)
+
+
 @partial(jax.jit, static_argnames=("moments", "stabilisation"))
 def _run(
     key: Array,
-    flow: CheckedFlow,
-    start: State,
+    flow: AnyFlow,
+    start: AnyState,
     timetable: Timetable,
     moments: int | None,
     stabilisation: Stabilisation,
-) -> Run:
+) -> Any:
     seed, simulation = seed_of_steps(key), Simulation.of(flow, start, stabilisation)
 
     def going(carry: tuple[Progress, Record]) -> Array:
@@ -168,33 +163,4 @@ def _run(
     now = Progress.begin(simulation, start)
     carry = now, Record.empty(simulation, timetable, now)
     now, record = lax.while_loop(lambda carry: lane_max(going(carry)), to_next_stop, carry)
-    return _results(simulation, timetable, start, now, record)
-
-
-def _results(
-    simulation: Simulation, timetable: Timetable, start: State, end: Progress, record: Record
-) -> Run:
-    reference, scheme, dtype = simulation.reference, simulation.scheme, start.dt.dtype
-    lost = ~jnp.isfinite(end.state.velocities).all()
-    status = with_failure(end.state, (lost, Status.NON_FINITE)).status
-    duration = jnp.maximum(timetable.span, 1).astype(dtype) * start.dt
-
-    def of_row(row: Record, number: Array) -> dict[str, Any]:
-        profiles = scheme.profiles(row.sums.value, row.samples.astype(dtype))
-        scale = reference.share * reference.gas.mass / duration
-        walls = simulation.geometry.wall_fluxes(
-            row.received.value, scale, scheme.uncounted_pressure
-        )
-        steps = start.steps + timetable.burn_in + timetable.span * (number + 1)
-        return {
-            "profiles": jax.tree.map(partial(nan_unless_ok, status), profiles),
-            "walls": jax.tree.map(partial(nan_unless_ok, status), walls),
-            "time": steps.astype(dtype) * start.dt,
-            "weight_spread": row.weight_spread,
-            "sparse_cells": scheme.sparse_cells(row.sums.value),
-        }
-
-    rows = jax.vmap(of_row)(record, jnp.arange(timetable.rows, dtype=np.int32))
-    if timetable.snapshots is None:
-        rows = jax.tree.map(lambda x: x[0], rows)
-    return Run(**rows, counts=end.counts.value, status=status)
+    return results(simulation, timetable, start, now, record)

@@ -39,6 +39,9 @@ class Scheme(Protocol):
     def reflected(self, weights: Any, arriving: Any, reflection: Reflection) -> Any:
         """The weights of particles that leave a wall."""
 
+    def entering(self, density: Array, drift: Array, thermal_speed: Array, v: Array) -> Any:
+        """The weights of particles that enter from these Maxwellians with the velocities ``v``."""
+
     def counted(self, weights: Any, values: Array) -> Array:
         """Each particle's row of ``values``, as it counts in a sum."""
 
@@ -55,5 +58,5 @@ class Scheme(Protocol):
     def sparse_cells(self, sums: Any) -> Array:
         """How many cells met too few particles for those profiles."""
 
-    def spread(self, weights: Any) -> Array | None:
+    def spread(self, particles: Particles) -> Array | None:
         """The standard deviation of the weights, over their mean."""

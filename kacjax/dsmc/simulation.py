@@ -8,13 +8,18 @@ from jax import Array
 
 from kacjax.core.compensated import RunningSum
 from kacjax.core.groups import Groups, group
-from kacjax.dsmc.checked import CheckedFlow
+from kacjax.dsmc.box import Box
+from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.geometry import Geometry
 from kacjax.dsmc.particles import Reference
 from kacjax.dsmc.plain import Plain
+from kacjax.dsmc.plane.checked import CheckedPlane
+from kacjax.dsmc.plane.outline import outline_of
+from kacjax.dsmc.region import Region, mean_start_density, region_of
 from kacjax.dsmc.scheme import Scheme
 from kacjax.dsmc.slab import PeriodicSlab, WalledSlab
-from kacjax.dsmc.state import State
+from kacjax.dsmc.sorting import Sorting
+from kacjax.dsmc.state import AnyState, OpenState, particles_of
 from kacjax.dsmc.weighted import Stabilisation, Weighted
 
 
@@ -38,39 +43,59 @@ class Simulation(NamedTuple):
     force: Callable[[Array, Array], Any] | None
 
     @classmethod
-    def of(cls, flow: CheckedFlow, state: State, stabilisation: Stabilisation) -> "Simulation":
+    def of(cls, flow: AnyFlow, state: AnyState, stabilisation: Stabilisation) -> "Simulation":
         """For a flow in the precision of this state."""
-        cells, size = state.majorants.size, len(state.positions)
-        share = jnp.sum(flow.start.density / flow.start.density.size) * (cells / size)
-        reference = Reference(flow.gas, flow.density, flow.temperature, share)
-        geometry: Geometry = PeriodicSlab(flow.length, cells)
-        if flow.walls is not None:
-            geometry = WalledSlab(flow.length, cells, flow.walls, flow.gas)
+        region, size = region_of(flow, state.majorants.shape), len(state.positions)
+        if isinstance(state, OpenState):
+            size, share = state.nominal.particles, state.share
+        else:
+            share = mean_start_density(flow) * (region.whole_cells / size)
+        reference = Reference(
+            *(flow.gas, flow.density, flow.temperature, share),
+            shape=region.shape,
+            per_cell=size / region.whole_cells,
+            is_open=isinstance(state, OpenState),
+            openness=region.openness,
+        )
         scheme = Plain(reference) if state.weights is None else Weighted(reference, stabilisation)
-        return cls(reference, geometry, scheme, flow.force)
+        return cls(reference, _geometry(flow, region, reference), scheme, flow.force)
 
-    def cells_of(self, positions: Array) -> Groups:
+    def cells_of(self, state: AnyState) -> Groups:
         """Index particles by cell."""
-        return group(self.geometry.cell_of(positions), self.geometry.cells)
+        present = particles_of(state).present
+        return group(self.geometry.cell_of(state.positions), self.geometry.cells, present)
+
+
+def _geometry(flow: AnyFlow, region: Region, reference: Reference) -> Geometry:
+    if isinstance(flow, CheckedPlane):
+        outline = outline_of(flow.layout, reference.share.dtype) if flow.layout.polygons else None
+        return Box(region, flow.boundaries, outline, reference)
+    if flow.boundaries is not None:
+        return Box(region, flow.boundaries, None, reference)
+    if flow.walls is None:
+        return PeriodicSlab(flow.length, *region.shape)
+    return WalledSlab(flow.length, region.shape[0], flow.walls, flow.gas)
 
 
 class Progress(NamedTuple):
     """A state on its way, with its index by cell and its running sums."""
 
-    state: State
+    state: AnyState
     cells: Groups
     counts: RunningSum
     """Of :class:`Counts`."""
     received: RunningSum
     """Of what the walls have had."""
+    sorting: Sorting | None
 
     @classmethod
-    def begin(cls, simulation: Simulation, state: State) -> "Progress":
+    def begin(cls, simulation: Simulation, state: AnyState) -> "Progress":
         """With nothing summed yet."""
         counts = Counts(*[jnp.zeros_like(state.dt)] * len(Counts._fields))
         return cls(
             state,
-            simulation.cells_of(state.positions),
+            simulation.cells_of(state),
             RunningSum.like(counts),
             RunningSum.like(simulation.geometry.nothing_received()),
+            Sorting.begin(len(state.positions), state.steps),
         )

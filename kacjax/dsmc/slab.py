@@ -10,6 +10,7 @@ from jax import Array, lax
 
 from kacjax.core import random
 from kacjax.core.flagged import change_flagged
+from kacjax.core.groups import Groups
 from kacjax.core.loops import lane_max
 from kacjax.dsmc.flow import Wall
 from kacjax.dsmc.gas import Gas
@@ -26,6 +27,10 @@ class _Slab:
     length: Array
     cells: int
 
+    @property
+    def cell_width(self) -> Array:
+        return self.length / self.cells
+
     def cell_of(self, positions: Array) -> Array:
         cell = (positions * (self.cells / self.length)).astype(np.int32)
         return jnp.clip(cell, 0, self.cells - 1)
@@ -38,7 +43,15 @@ class _Slab:
 class PeriodicSlab(_Slab):
     """The :class:`Geometry` in which what leaves at one end enters at the other."""
 
-    def fly(self, seed: random.Seed, scheme: Scheme, particles: Particles, dt: Array) -> Flight:
+    def fly(
+        self,
+        seed: random.Seed,
+        scheme: Scheme,
+        particles: Particles,
+        cells: Groups,
+        time: Array,
+        dt: Array,
+    ) -> Flight:
         x = self._moved(particles, dt).positions
         x -= self.length * jnp.floor(x / self.length)
         return Flight(particles._replace(positions=x), None, False)
@@ -64,7 +77,15 @@ class WalledSlab(_Slab):
     """Each field holds the values of both."""
     gas: Gas
 
-    def fly(self, seed: random.Seed, scheme: Scheme, particles: Particles, dt: Array) -> Flight:
+    def fly(
+        self,
+        seed: random.Seed,
+        scheme: Scheme,
+        particles: Particles,
+        cells: Groups,
+        time: Array,
+        dt: Array,
+    ) -> Flight:
         def bounce(state: tuple[Array, Flight]) -> tuple[Array, Flight]:
             turn, flight = state
             particles, impacts = self._bounce(random.bits(seed, 0, turn), scheme, flight.particles)
@@ -81,7 +102,7 @@ class WalledSlab(_Slab):
         return Received(jnp.zeros((2, 3), self.length.dtype), jnp.zeros(2, self.length.dtype))
 
     def wall_fluxes(self, received: Any, scale: Array, pressure: Array | float) -> WallFluxes:
-        momentum, energy = (x * (scale * (self.length / self.cells)) for x in received)
+        momentum, energy = (x * (scale * (self.length / self.cells)) for x in received[:2])
         normal, tangential = momentum[:, 0], momentum[:, 1:]
         return WallFluxes(pressure - normal * _INWARD.astype(normal.dtype), tangential, energy)
 

@@ -11,13 +11,16 @@ from jax import Array
 from kacjax import closure
 from kacjax.core import random
 from kacjax.core.groups import Groups, group
+from kacjax.dsmc.invariants import FEW
 
 _IN_A_BOX = 10
 _SHARE_LEFT, _ROUNDING = 0.04, 1e-13
 """The error allowed in restored moments, beside what smoothing does to a weight."""
 
 
-def smooth(seed: random.Seed, cells: Groups, peculiar: Array, weights: Array) -> Array:
+def smooth(
+    seed: random.Seed, cells: Groups, per_cell: float, peculiar: Array, weights: Array
+) -> Array:
     """Average the weights of each cell over boxes in velocity that hold ten to twenty particles.
 
     The boxes are equally likely under the cell's Maxwellian. They never straddle v_x = 0 by more
@@ -28,12 +31,14 @@ def smooth(seed: random.Seed, cells: Groups, peculiar: Array, weights: Array) ->
     (x, y, z), cos, sin = peculiar.T, jnp.cos(angle), jnp.sin(angle)
     box = cells.of
     axes = x, cos * y + sin * z, cos * z - sin * y
-    for c, boxes in zip(axes, _boxes(weights.size / size), strict=True):
+    for c, boxes in zip(axes, _boxes(per_cell), strict=True):
         below = (1 + c / jnp.sqrt(c * c + 0.5)) / 2
         box = box * boxes + jnp.clip((below * boxes).astype(np.int32), 0, boxes - 1)
         size *= boxes
-    in_boxes = group(box, size)
-    return (in_boxes.sums(weights) / in_boxes.counts.astype(weights.dtype))[box]
+    present = box < size
+    in_boxes = group(box, size, present)
+    means = in_boxes.sums(weights) / in_boxes.counts.astype(weights.dtype)
+    return jnp.where(present, means[box], weights)
 
 
 def _boxes(particles: float) -> list[int]:
@@ -48,19 +53,24 @@ def _boxes(particles: float) -> list[int]:
         boxes = more
 
 
-def restore(cells: Groups, peculiar: Array, raw: Array, smoothed: Array) -> tuple[Array, Array]:
+def restore(
+    cells: Groups, per_cell: float, peculiar: Array, raw: Array, smoothed: Array
+) -> tuple[Array, Array]:
     """Give smoothed weights the raw ones' moments, up to the heat flux, by cross-entropy (3.2).
 
     Returns them and the number of cells whose solve failed. Those cells keep their raw weights,
-    as do the last particles of an unusually full cell: raw weights are noisier, but unbiased.
+    as do cells of few particles and the last particles of an unusually full cell: raw weights are
+    noisier, but unbiased.
     """
-    basis, mean = closure.Basis.moment_set(13), raw.size / cells.counts.size
-    members, exists = cells.table(min(raw.size, math.ceil(1.05 * mean + 3 * math.sqrt(mean))))
+    basis, room = closure.Basis.moment_set(13), 1.05 * per_cell + 3 * math.sqrt(per_cell)
+    members, exists = cells.table(min(raw.size, math.ceil(room)))
 
     def solve(members: Array, exists: Array) -> tuple[Array, Any]:
         v, own, prior = (
             a.at[members].get(mode="fill", fill_value=0) for a in (peculiar, raw, smoothed)
         )
+        # With nothing to restore, such a cell does not hold up the others' solves.
+        prior = jnp.where(exists.sum() < FEW, own, prior)
         moments = jnp.matmul(own, basis(v), precision="highest") / own.sum()
         # In a slow flow, one Newton step meets this.
         tolerance = _SHARE_LEFT * jnp.sqrt(jnp.mean((own - prior) ** 2)) + _ROUNDING
@@ -70,5 +80,5 @@ def restore(cells: Groups, peculiar: Array, raw: Array, smoothed: Array) -> tupl
         return jnp.where(solved, found.weights * (own.sum() / prior.sum()), own), ~solved
 
     restored, failed = jax.vmap(solve)(members, exists)
-    failed &= cells.counts > 1
+    failed &= cells.counts >= FEW
     return raw.at[members].set(restored, mode="drop"), failed.sum(dtype=np.int32)

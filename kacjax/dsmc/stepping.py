@@ -14,7 +14,7 @@ from kacjax.core.status import Status
 from kacjax.dsmc.particles import Particles
 from kacjax.dsmc.resampling import resampled
 from kacjax.dsmc.simulation import Counts, Progress, Simulation
-from kacjax.dsmc.state import State, particles_of, with_failure
+from kacjax.dsmc.state import AnyState, particles_of, with_failure, with_particles
 
 MAX_STEPS = 2**30
 _FLIGHT, _COLLISIONS, _FIRST_COLLISIONS, _RESAMPLING = range(4)
@@ -34,6 +34,9 @@ def advance(seed: random.Seed, simulation: Simulation, now: Progress, steps: Arr
         # Under vmap, a lane that has finished or failed goes on with dt = 0.
         live = (n <= steps) & (steps > 0) & (now.state.status == Status.OK)
         now = when(live & (n > 0), partial(_fly, seed, simulation, live), now)
+        if now.sorting is not None:
+            due = live & (now.state.steps >= now.sorting.due)
+            now = when(due, partial(_sort, simulation, due), now)
         part = jnp.where((n == 0) | (n == steps), 0.5, 1).astype(now.state.dt.dtype)
         own = random.bits(seed, jnp.where(n == 0, _FIRST_COLLISIONS, _COLLISIONS), now.state.steps)
         return _interact(own, simulation, now, live * part * now.state.dt)
@@ -44,22 +47,38 @@ def advance(seed: random.Seed, simulation: Simulation, now: Progress, steps: Arr
 def _fly(seed: random.Seed, simulation: Simulation, live: Array, now: Progress) -> Progress:
     """Move the particles for a step, and index them by their new cells."""
     state, own = now.state, random.bits(seed, _FLIGHT, now.state.steps)
-    flight = simulation.geometry.fly(own, simulation.scheme, particles_of(state), live * state.dt)
-    state = state._replace(**flight.particles._asdict(), steps=state.steps + live)
-    return now._replace(
-        state=with_failure(state, (flight.unfinished, Status.STEP_TOO_LONG)),
-        cells=simulation.cells_of(state.positions),
-        received=now.received.plus(flight.received),
+    flight = simulation.geometry.fly(
+        own, simulation.scheme, particles_of(state), now.cells, _time(state), live * state.dt
     )
+    state = with_failure(
+        with_particles(state, flight.particles)._replace(steps=state.steps + live),
+        (flight.out_of_room, Status.OUT_OF_ROOM),
+        (flight.unfinished, Status.STEP_TOO_LONG),
+    )
+    received = now.received.plus(flight.received)
+    return now._replace(state=state, cells=simulation.cells_of(state), received=received)
+
+
+def _time(state: AnyState) -> Array:
+    return state.steps.astype(state.dt.dtype) * state.dt
+
+
+def _sort(simulation: Simulation, live: Array, now: Progress) -> Progress:
+    """Put the particles in the order of their cells."""
+    assert now.sorting is not None
+    state, flight = now.state, simulation.reference.speed * now.state.dt
+    cells_a_step = flight / simulation.geometry.cell_width
+    sorting, particles, cells = now.sorting.sort(live, cells_a_step, particles_of(state), now.cells)
+    return now._replace(state=with_particles(state, particles), cells=cells, sorting=sorting)
 
 
 def _interact(seed: random.Seed, simulation: Simulation, now: Progress, dt: Array) -> Progress:
     """Apply the force and the collisions of a time ``dt``."""
     particles = _accelerated(simulation, now.state, dt)
-    done = simulation.scheme.collide(seed, particles, now.cells, now.state.majorants, dt)
-    tally = done.tally
+    done = simulation.scheme.collide(seed, particles, now.cells, now.state.majorants.ravel(), dt)
+    tally, grid = done.tally, now.state.majorants.shape
     state = with_failure(
-        now.state._replace(**done.particles._asdict(), majorants=tally.majorants),
+        with_particles(now.state, done.particles)._replace(majorants=tally.majorants.reshape(grid)),
         (done.unstable, Status.WEIGHTS_UNSTABLE),
         (tally.overrun, Status.STEP_TOO_LONG),
     )
@@ -68,12 +87,14 @@ def _interact(seed: random.Seed, simulation: Simulation, now: Progress, dt: Arra
     return now._replace(state=state, counts=now.counts.plus(counts))
 
 
-def _accelerated(simulation: Simulation, state: State, dt: Array) -> Particles:
+def _accelerated(simulation: Simulation, state: AnyState, dt: Array) -> Particles:
     particles, force = particles_of(state), simulation.force
     if force is None:
         return particles
-    time = state.steps.astype(dt.dtype) * state.dt
+    time = _time(state)
     push = jax.vmap(lambda x: jnp.asarray(force(x, time)).astype(dt.dtype))(state.positions)
+    if particles.present is not None:
+        push = jnp.where(particles.present[:, None], push, 0)
     return simulation.scheme.accelerated(particles, state.velocities + push * dt)
 
 

@@ -1,6 +1,6 @@
 """Maxwell's wall, which re-emits some molecules diffusely and mirrors the rest. Its normal is x."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -29,6 +29,9 @@ class Reflection(NamedTuple):
     surface: Surface
     diffuse: Array
     velocity: Array
+    remembered: Any = None
+    """Whether it left a CLL wall, whose law depends on the ``incident`` velocity."""
+    incident: Any = None
 
 
 class Received(NamedTuple):
@@ -36,6 +39,8 @@ class Received(NamedTuple):
 
     momentum: Array
     energy: Array
+    mass: Any = None
+    """Only where a boundary may be open."""
 
 
 def reflect(seed: random.Seed, index: Array, surface: Surface, velocity: Array) -> Reflection:

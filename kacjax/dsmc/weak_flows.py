@@ -8,7 +8,12 @@ import numpy as np
 
 from kacjax.core import checks
 from kacjax.dsmc import resolution
-from kacjax.dsmc.checked import CheckedFlow
+from kacjax.dsmc.checked import AnyFlow
+from kacjax.dsmc.plane import resolution as plane_resolution
+from kacjax.dsmc.plane.boundaries import Periodic, Reservoir, Vacuum
+from kacjax.dsmc.plane.checked import CheckedPlane
+from kacjax.dsmc.room import nominal_density
+from kacjax.dsmc.wall_states import wall_states
 from kacjax.dsmc.weights import emitted_spread
 
 _LEAST_WEIGHTED = 100
@@ -16,7 +21,7 @@ _MOST_EMITTED_SPREAD, _MOST_GAIN = 0.45, 0.25
 _FORCE_POINTS = np.linspace(0, 1, 17)
 
 
-def can_be_weighted(flow: CheckedFlow, per_cell: float, dtype: np.dtype) -> Any:
+def can_be_weighted(flow: AnyFlow, per_cell: float, dtype: np.dtype) -> Any:
     """Whether a flow can start with weights. A concrete one that cannot is refused."""
     if dtype != np.float64:
         raise ValueError(
@@ -28,19 +33,19 @@ def can_be_weighted(flow: CheckedFlow, per_cell: float, dtype: np.dtype) -> Any:
     filled = flow.start.density * flow.start.temperature
     valid = checks.positive("under variance_reduction, the starting pressure", filled)
     # With fewer, the restored moments bring back more noise than smoothing takes away.
-    thinnest = per_cell * flow.start.density.min() / flow.start.density.mean()
+    thinnest = per_cell * flow.start.density.min() / nominal_density(flow)
     name, enough = "under variance_reduction, the thinnest cell", _LEAST_WEIGHTED - 1e-6
     condition = f"at least {_LEAST_WEIGHTED} particles"
     valid &= checks.require(name, thinnest, condition, lambda n: n >= enough)
-    return valid & _walls_are_mild(flow)
+    return valid & _walls_are_mild(flow) & _openings_are_mild(flow)
 
 
-def _walls_are_mild(flow: CheckedFlow) -> Any:
-    if (walls := flow.walls) is None:
-        return True
-    speed = (walls.velocity**2).sum(axis=1) ** 0.5 / flow.speed
-    spread = emitted_spread(speed, walls.temperature / flow.temperature)
-    mild = ((spread <= _MOST_EMITTED_SPREAD) | (walls.accommodation == 0)).all()
+def _walls_are_mild(flow: AnyFlow) -> Any:
+    mild: Any = True
+    for number, (temperature, velocity) in wall_states(flow).items():
+        speed = (velocity**2).sum(axis=1) ** 0.5 / flow.speed
+        spread = emitted_spread(speed, temperature / flow.temperature)
+        mild &= (spread <= _MOST_EMITTED_SPREAD).all() | _is_mirror(flow, number)
     if not checks.is_traced(mild) and not mild:
         raise ValueError(
             "the walls are too far from equilibrium for variance_reduction to be right within 1%: "
@@ -50,18 +55,53 @@ def _walls_are_mild(flow: CheckedFlow) -> Any:
     return mild
 
 
-def force_is_mild(flow: CheckedFlow) -> Any:
+def _is_mirror(flow: Any, number: int) -> Any:
+    if flow.boundaries is None:
+        return flow.walls.accommodation[number] == 0
+    return sum(flow.boundaries[number][2:]) == 0
+
+
+def _openings_are_mild(flow: AnyFlow) -> Any:
+    mild: Any = True
+    for own in flow.boundaries or ():
+        if isinstance(own, Vacuum):
+            raise ValueError(
+                "variance_reduction cannot be used with a Vacuum, which is far from equilibrium"
+            )
+        if isinstance(own, Reservoir):
+            speed, density = (own.velocity**2).sum() ** 0.5 / flow.speed, own.density / flow.density
+            spread = emitted_spread(speed, own.temperature / flow.temperature)
+            # The weights are those of a wall like it, over its density.
+            mild &= spread**2 + (1 - density) ** 2 <= (_MOST_EMITTED_SPREAD * density) ** 2
+    if not checks.is_traced(mild) and not mild:
+        raise ValueError(
+            "a reservoir is too far from equilibrium for variance_reduction to be right within 1%: "
+            "it allows a speed up to 0.3 c0, a temperature from 0.75 to 1.5 T0 or a density from "
+            "0.7 to 1.8 n0, and less of them together. Plain DSMC is the faster for such a signal"
+        )
+    return mild
+
+
+def force_is_mild(flow: AnyFlow) -> Any:
     """Whether a steady force adds little to the speed of a molecule that grazes the walls.
 
     Otherwise a few such molecules carry most of the weight, and a run seldom meets them.
     """
-    if flow.force is None or flow.walls is None:
+    if (force := flow.force) is None:
         return True
-    force = flow.force
+    if isinstance(flow, CheckedPlane):
+        if all(isinstance(own, Periodic) for own in flow.boundaries):
+            return True
+        grid = np.meshgrid(*(size * _FORCE_POINTS for size in flow.layout.size))
+        points, path = np.stack(grid, axis=2).reshape(-1, 2), plane_resolution.shortest_path(flow)
+    elif flow.walls is None:
+        return True
+    else:
+        points, path = flow.length * _FORCE_POINTS, resolution.shortest_path(flow)
     with jax.ensure_compile_time_eval():
-        pushes = jax.vmap(lambda x: jnp.asarray(force(x, 0 * x)))(flow.length * _FORCE_POINTS)
+        pushes = jax.vmap(lambda x: jnp.asarray(force(x, 0 * x.sum())))(points)
         push = jnp.linalg.norm(pushes, axis=1).max()
-        gain = jnp.where(push > 0, push * resolution.shortest_path(flow) / flow.speed**2, 0)
+        gain = jnp.where(push > 0, push * path / flow.speed**2, 0)
     return checks.require(
         "for variance_reduction to be right within 1%, the speed that the force adds in a mean "
         "free time",

@@ -3,16 +3,17 @@
 A moment is its value in equilibrium, plus a sum over particles that each count 1 - W.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from kacjax.closure import linear
 from kacjax.core import random
 from kacjax.core.groups import Groups
-from kacjax.dsmc import moments
+from kacjax.dsmc import cll, moments
 from kacjax.dsmc.collisions import Molecule, collide_in_cells
 from kacjax.dsmc.conservation import conserving
 from kacjax.dsmc.flow import Profiles
@@ -21,7 +22,13 @@ from kacjax.dsmc.particles import Particles, Reference
 from kacjax.dsmc.scheme import Collided
 from kacjax.dsmc.smoothing import restore, smooth
 from kacjax.dsmc.walls import Reflection
-from kacjax.dsmc.weights import Weight, WeightedAcceptance, acceleration_ratio, emission_ratio
+from kacjax.dsmc.weights import (
+    Weight,
+    WeightedAcceptance,
+    acceleration_ratio,
+    emission_ratio,
+    entry_weight,
+)
 
 MOST_SPREAD = 2.0
 """Weights whose standard deviation passes this are worse than none."""
@@ -69,13 +76,16 @@ class Weighted(NamedTuple):
         after, tally = collide_in_cells(seed, reference, acceptance, before, cells, majorants, dt)
         scattered = after.velocity / reference.speed
         weights = after.weight.raw / local.ratio(scattered)
-        weights = conserving(cells, c, particles.weights, scattered, weights)
-        # The equilibrium's mass is known. The walls and a force keep it only on average.
-        weights *= reference.density * cells.counts.size / (reference.share * weights.sum())
-        unstable = ~((self.spread(weights) <= MOST_SPREAD) & (_signal(weights) <= _MOST_SIGNAL))
+        weights = conserving(reference.shape, cells, c, particles.weights, scattered, weights)
+        if not reference.is_open:
+            # The equilibrium's mass is known. The walls and a force keep it only on average.
+            whole = cells.counts.size if reference.openness is None else reference.openness.sum()
+            weights *= reference.density * float(whole) / (reference.share * weights.sum())
+        spread, present = self.spread(particles._replace(weights=weights)), particles.present
+        unstable = ~((spread <= MOST_SPREAD) & (_signal(weights, present) <= _MOST_SIGNAL))
         # A lane that has finished steps on with dt = 0, and must not change.
         live = dt > 0
-        weights = jnp.where(live, weights, particles.weights)
+        weights = jnp.where(live if present is None else live & present, weights, particles.weights)
         particles = particles._replace(velocities=after.velocity, weights=weights)
         return Collided(particles, tally, failed * live, unstable & live)
 
@@ -86,18 +96,28 @@ class Weighted(NamedTuple):
         if not self.stabilisation.smoothing:
             return raw, 0
         peculiar = lax.optimization_barrier(peculiar)
-        smoothed = smooth(random.bits(seed, _SMOOTHING, 0), cells, peculiar, raw)
+        per_cell = self.reference.per_cell
+        smoothed = smooth(random.bits(seed, _SMOOTHING, 0), cells, per_cell, peculiar, raw)
         if not self.stabilisation.entropy:
             return smoothed, 0
-        return restore(cells, peculiar, raw, smoothed)
+        return restore(cells, per_cell, peculiar, raw, smoothed)
 
     def arriving(self, weights: Array, at_wall: Array) -> Array:
         """The mean weight at each wall."""
         return jnp.sum(at_wall * weights[None], axis=1) / at_wall.sum(axis=1).astype(weights.dtype)
 
     def reflected(self, weights: Array, arriving: Array, reflection: Reflection) -> Array:
-        ratio = emission_ratio(self.reference.speed, reflection)
-        return jnp.where(reflection.diffuse, arriving[reflection.surface.wall] * ratio, weights)
+        c0, wall = self.reference.speed, reflection.surface
+        if reflection.remembered is not None:
+            both = (v - wall.velocity for v in (reflection.incident, reflection.velocity))
+            ratio = cll.weight_ratio(c0, wall.thermal_speed, wall.velocity, *both)
+            weights = jnp.where(reflection.remembered, weights * ratio, weights)
+        ratio = emission_ratio(c0, reflection)
+        return jnp.where(reflection.diffuse, arriving[wall.wall] * ratio, weights)
+
+    def entering(self, density: Array, drift: Array, thermal_speed: Array, v: Array) -> Array:
+        relative = density / self.reference.density
+        return entry_weight(self.reference.speed, relative, drift, thermal_speed, v)
 
     def counted(self, weights: Array, values: Array) -> Array:
         return jax.vmap(jnp.multiply)(1 - weights, values)
@@ -118,23 +138,33 @@ class Weighted(NamedTuple):
 
     def profiles(self, sums: WeightedSums, samples: Array) -> Profiles:
         reference = self.reference
-        at_equilibrium = samples * reference.density / reference.share
-        deviations = _regressed(sums, at_equilibrium) / at_equilibrium
+        openness = (
+            np.ones(len(sums.deviations)) if reference.openness is None else reference.openness
+        )
+        has_gas = openness > 0
+        at_equilibrium = (
+            samples * reference.density / reference.share * np.where(has_gas, openness, 1)
+        )
+        deviations = _regressed(sums, at_equilibrium) / at_equilibrium[:, None]
         relative = moments.EQUILIBRIUM_MEANS.astype(deviations.dtype)[None] + deviations
         density = moments.named(relative).zeroth
-        return moments.profiles(reference, reference.density * density, relative / density[:, None])
+        found = moments.profiles(
+            reference, reference.density * density, relative / density[:, None]
+        )
+        return jax.tree.map(lambda x: jax.vmap(jnp.where, (0, 0, None))(has_gas, x, 0), found)
 
     def sparse_cells(self, sums: WeightedSums) -> Array:
         """None: where there are no particles, the equilibrium stands."""
         return jnp.int32(0)
 
-    def spread(self, weights: Array) -> Array:
-        return weights.std() / weights.mean()
+    def spread(self, particles: Particles) -> Array:
+        _, _, weights, present = particles
+        return weights.std(where=present) / weights.mean(where=present)
 
 
-def _signal(weights: Array) -> Array:
+def _signal(weights: Array, present: Any) -> Array:
     """The integral of |f - f_eq| over that of f. Unlike the spread, no single weight moves it."""
-    return jnp.abs(weights / weights.mean() - 1).mean()
+    return jnp.abs(weights / weights.mean(where=present) - 1).mean(where=present)
 
 
 def _regressed(sums: WeightedSums, particles: Array) -> Array:
@@ -145,10 +175,11 @@ def _regressed(sums: WeightedSums, particles: Array) -> Array:
     """
     if sums.products is None:
         return sums.deviations
-    known = moments.equilibrium_products() * particles
 
-    def fitted(products: Array, deviations: Array) -> Array:
-        return linear.apply(known, linear.solve(products, deviations))
+    def fitted(products: Array, deviations: Array, particles: Array) -> Array:
+        known = moments.equilibrium_products() * particles
+        regressed = linear.apply(known, linear.solve(products, deviations))
+        enough = (particles >= _LEAST_REGRESSED) & (products[0, 0] > 0)
+        return jnp.where(enough, regressed, deviations)
 
-    regressed = jax.vmap(fitted)(sums.products, sums.deviations)
-    return jnp.where(particles >= _LEAST_REGRESSED, regressed, sums.deviations)
+    return jax.vmap(fitted)(sums.products, sums.deviations, particles)

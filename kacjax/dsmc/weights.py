@@ -35,6 +35,12 @@ def emission_ratio(c0: Array, reflection: Reflection) -> Array:
     return (wall.thermal_speed / c0) ** 4 * jnp.exp(exponent)
 
 
+def entry_weight(c0: Array, density: Array, drift: Array, thermal_speed: Array, v: Array) -> Array:
+    """The equilibrium over the Maxwellian of a reservoir, whose ``density`` is relative to it."""
+    exponent = squared(v - drift) / thermal_speed**2 - squared(v) / c0**2
+    return (thermal_speed / c0) ** 3 / density * jnp.exp(exponent)
+
+
 def emitted_spread(speed: Any, temperature: Any) -> Any:
     """The standard deviation of f_eq / f in a Maxwellian f of this speed / c0 and T / T0."""
     xp = numpy_for(speed, temperature)
@@ -78,7 +84,9 @@ class WeightedAcceptance(NamedTuple):
     @classmethod
     def for_weights(cls, gas: Gas, cells: Groups, smoothed: Array) -> "WeightedAcceptance":
         """With the headroom in each cell that keeps max(1, W) x chance well below 1."""
-        largest = jnp.ones(cells.counts.size, smoothed.dtype).at[cells.of].max(smoothed)
+        largest = (
+            jnp.ones(cells.counts.size, smoothed.dtype).at[cells.of].max(smoothed, mode="drop")
+        )
         # A rejection adds more noise the likelier the pair was, and soft molecules are all likely.
         return cls(gas, jnp.minimum(largest, _MOST_WEIGHT) * (3.7 - 1.5 * speed_exponent(gas)))
 
