@@ -9,14 +9,24 @@ from cyclopts import App, CycloptsError, Parameter
 
 import kacjax
 from kacjax.cli import ending
-from kacjax.cli.flags import FAILED, Common, check_outputs, note_old_jax, use_devices
+from kacjax.cli.flags import (
+    FAILED,
+    Common,
+    check_outputs,
+    check_vtk_output,
+    note_old_jax,
+    save_vtk,
+    use_devices,
+)
 from kacjax.cli.info import info
 from kacjax.cli.reproduce import reproduce
 from kacjax.cli.run import run
 from kacjax.cli.table import print_report
 from kacjax.ensemble import hosts
 from kacjax.ensemble.exhaustion import memory_errors
+from kacjax.io.dataset import to_dataset
 from kacjax.io.results import to_json, write_netcdf
+from kacjax.io.vtk import is_vtk
 from kacjax.studies import STUDIES, React
 from kacjax.studies.base import Study, run_study
 
@@ -69,7 +79,9 @@ def _app() -> App:
         result_action="return_value",
     )
     for name, study in STUDIES.items():
-        app.command(_command(study), name=name, help=(study.__doc__ or "").partition("\n")[0])
+        if study.has_command:
+            summary = (study.__doc__ or "").partition("\n")[0]
+            app.command(_command(study), name=name, help=summary)
     app.command(run)
     app.command(reproduce)
     app.command(info)
@@ -88,6 +100,7 @@ def _command(kind: type[Study]) -> Callable[..., int]:
 
 def _run(study: Study, common: Common) -> int:
     check_outputs(common)
+    check_vtk_output(common.out, study, common.overwrite)
     devices = use_devices(common.devices)
     report = run_study(study, common.replicas, common.seed or 0, common.precision, devices)
     note_old_jax()
@@ -96,7 +109,9 @@ def _run(study: Study, common: Common) -> int:
         print(to_json(report))
     else:
         print_report(report)
-    if common.out:
+    if common.out and is_vtk(common.out):
+        save_vtk(to_dataset((), [report.results]), common.out)
+    elif common.out:
         write_netcdf(report, common.out)
     if common.plot:
         from kacjax.plot.results import save_report

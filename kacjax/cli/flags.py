@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import sys
 from pathlib import Path
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 import jax
 from cyclopts import Parameter
@@ -14,6 +14,11 @@ from kacjax.core import checks
 from kacjax.core.loops import NATIVE_LOOPS
 from kacjax.io.paths import check_writable
 from kacjax.io.text import printable
+from kacjax.io.vtk import check_vtk, is_vtk, write_vtk
+from kacjax.studies.base import Study
+
+if TYPE_CHECKING:
+    import xarray
 
 FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
 devices_given = False
@@ -30,7 +35,7 @@ class Common:
         seed: The same seed gives the same replicas on any devices (default 0).
         devices: How many to use (default: every GPU, else every core).
         precision: Bits in a float (default: the fastest that suits the job).
-        out: Write the results to this NetCDF file.
+        out: Write the results to this NetCDF file; or a flow's, to FILE.vtr for ParaView.
         plot: Write a figure to this file.
         overwrite: Let --out replace an existing file.
         json: Print one JSON object instead of a table.
@@ -61,6 +66,21 @@ def check_outputs(common: Common, others: dict[str, Path] | None = None) -> None
 
         check_format("--plot", common.plot)
         check_writable("--plot", common.plot, overwrite=True)
+
+
+def check_vtk_output(path: Path | None, study: Study, overwrite: bool) -> None:
+    """Refuse VTK for a study that has no cells, or if it would replace files."""
+    if path and is_vtk(path):
+        if not study.has_cells():
+            raise ValueError(f"--out {path} asks for VTK, and these results have no cells; use .nc")
+        check_vtk(path, overwrite)
+
+
+def save_vtk(dataset: "xarray.Dataset", path: Path) -> None:
+    """Write VTK, and say where any further files are."""
+    _, *numbered = write_vtk(dataset, path)
+    if numbered:
+        note(f"{numbered[0]} to {numbered[-1]} hold each frame, and {path} the last")
 
 
 def use_devices(devices: float | None) -> int | None:

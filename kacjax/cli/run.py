@@ -12,12 +12,22 @@ import jax
 import numpy as np
 
 from kacjax.cli.cluster import Cluster
-from kacjax.cli.flags import FAILED, Common, check_outputs, note, note_old_jax, use_devices
+from kacjax.cli.flags import (
+    FAILED,
+    Common,
+    check_outputs,
+    check_vtk_output,
+    note,
+    note_old_jax,
+    save_vtk,
+    use_devices,
+)
 from kacjax.cli.table import print_sweep
 from kacjax.ensemble.runner import Seconds
 from kacjax.io.checkpoint import read_checkpoint, read_checkpoint_of
 from kacjax.io.results import dataset_as_lists, header, plain, strict_json, write_dataset
 from kacjax.io.study_file import StudyFile
+from kacjax.io.vtk import is_vtk
 from kacjax.studies.base import Outcome, versions
 from kacjax.studies.grid import CHECKPOINT_SECONDS, Checkpoint, as_dataset, worst_status
 from kacjax.studies.old_flows import kind_that_began
@@ -37,8 +47,9 @@ def run(
 ) -> int:
     """Run a study file over its swept axes.
 
-    The results go to STUDY.nc in the current folder, unless --out names another file. --replicas,
-    --seed and --precision override the study file.
+    The results go to STUDY.nc in the current folder, unless --out names another file. A flow's
+    --out FILE.vtr writes VTK beside FILE.nc. --replicas, --seed and --precision override the
+    study file.
 
     Args:
         study: The TOML file.
@@ -49,7 +60,8 @@ def run(
     file, common = StudyFile(study), common or Common()
     flags = {name: getattr(common, name) for name in ("replicas", "seed", "precision")}
     series = dataclasses.replace(file.series, **{k: x for k, x in flags.items() if x is not None})
-    out = common.out or Path(f"{study.stem}.nc")
+    vtk = common.out if is_vtk(common.out) else None
+    out = vtk.with_suffix(".nc") if vtk else common.out or Path(f"{study.stem}.nc")
     common = dataclasses.replace(common, out=out)
     saved = Checkpoint(
         checkpoint or out.parent / f"{out.stem}.checkpoint.npz", checkpoint_every, resume
@@ -64,10 +76,12 @@ def run(
         series.check()
         if first := jax.process_index() == 0:
             _check_files(study, series, common, saved)
+            for point in series.studies if vtk else ():
+                check_vtk_output(vtk, point, common.overwrite or (resume and out.exists()))
         outcomes = series.run(devices, saved._replace(labels=labels_of(series)))
     if first:
         note_old_jax()
-        _report(series, outcomes, common, out)
+        _report(series, outcomes, common, out, vtk)
     return FAILED if worst_status(outcomes) else 0
 
 
@@ -123,7 +137,9 @@ def _replicas_held(path: Any, series: Series) -> int | None:
     return int(replicas) if same else None
 
 
-def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) -> None:
+def _report(
+    series: Series, outcomes: list[Outcome], common: Common, out: Path, vtk: Path | None
+) -> None:
     status, notes = worst_status(outcomes), series.notes(outcomes)
     failed = sum(outcome.failed for outcome in outcomes)
     seconds = Seconds(*np.sum([outcome.seconds for outcome in outcomes], axis=0))
@@ -141,6 +157,8 @@ def _report(series: Series, outcomes: list[Outcome], common: Common, out: Path) 
         print_sweep(series.title(), series.grid.points(), points, notes, status, seconds)
     write_dataset(dataset, out)
     note(f"the results are in {out}")
+    if vtk:
+        save_vtk(dataset, vtk)
     if common.plot:
         from kacjax.plot.results import save_figure
 

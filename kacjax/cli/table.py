@@ -37,7 +37,7 @@ def print_sweep(
     console.print(printable(title))
     shown = _spread(len(points), _MOST_POINTS)
     most = _MOST_ROWS if len(points) == 1 else _ROWS_AT_A_POINT
-    listed = {k: x for n in shown for k, x in results[n].items() if x.in_table or not x.axes}
+    listed = {k: x for n in shown for k, x in results[n].items() if _is_listed(x)}
     rows = [
         {"result": label} | {axis: _text(value) for axis, value in points[n].items()} | cells
         for name in listed
@@ -63,6 +63,10 @@ def print_sweep(
         f"status {status.name.lower()}; "
         f"{seconds.compile:.2f} s to compile, {seconds.run:.2f} s to run"
     )
+
+
+def _is_listed(result: Result) -> bool:
+    return result.in_table or not (result.axes or result.is_detail)
 
 
 def _verbatim(width: int | None = None) -> Console:

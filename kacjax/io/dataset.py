@@ -54,6 +54,14 @@ def to_dataset(
     return xarray.Dataset(variables, coordinates)
 
 
+def without_padding(point: "xarray.Dataset") -> "xarray.Dataset":
+    """One point of a sweep, with each axis that differs between points as a dimension again."""
+    for index in [str(dim) for dim in point.dims if str(dim).endswith(":index")]:
+        axis = index.removesuffix(":index")
+        point = point.isel({index: np.isfinite(point[axis].values)}).swap_dims({index: axis})
+    return point
+
+
 def variable_name(result: str, column: str, coordinates: Container[str]) -> str:
     """``x:stderr`` for a companion, and ``x`` for the value unless that name is taken."""
     plain = column == "value" and result not in coordinates and result not in RESERVED

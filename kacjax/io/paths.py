@@ -19,6 +19,12 @@ def check_writable(flag: str, path: Path, overwrite: bool) -> None:
         raise ValueError(f"{flag} {path} cannot be written: {error.strerror}") from error
 
 
+def stamp(path: Path) -> tuple[int, ...]:
+    """Numbers that change when the file does, for a cache's key."""
+    found = path.stat() if path.exists() else None
+    return (found.st_ino, found.st_size, found.st_mtime_ns) if found else ()
+
+
 @contextmanager
 def atomically(path: Path) -> Iterator[Path]:
     """Yield a scratch path beside ``path``, and move it into place once it is written."""

@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MAX_BYTES = 2**31
-_COLUMNS = ("value", "stderr", "exact", "floor", "ci95", "std")
+_COLUMNS = ("value", "stderr", "exact", "floor", "ci95", "std", "reference")
 """A single command's other keys are its result's axes."""
 _ROW_NUMBERS = ("value", "stderr", "exact", "published", "published_stderr")
 _DATA = ("results", "coordinates", "points")
@@ -70,7 +70,9 @@ def _of_command(whole: dict[str, Any]) -> tuple[Variables, Variables]:
     dims = {}
     for name, result in whole["results"].items():
         # A tool may have reordered the keys. A path comes before a time, and that before a place.
-        dims[name] = sorted(result.keys() - set(_COLUMNS), key=lambda x: (x != "path", x != "time"))
+        dims[name] = sorted(
+            result.keys() - set(_COLUMNS), key=lambda x: (x != "path", x != "time", x)
+        )
         if len(dims[name]) != _numbers(result["value"]).ndim:
             raise ValueError(f"the value of {name} does not lie along {dims[name]}")
         for axis in dims[name]:

@@ -15,7 +15,7 @@ from kacjax.core import checks
 from kacjax.ensemble.plan import MAX_REPLICAS
 from kacjax.io.toml import line_of, read_toml
 from kacjax.studies import STUDIES
-from kacjax.studies.base import MAX_SEED, Axis, settings_text
+from kacjax.studies.base import MAX_SEED, Axis, Vertices, Word, settings_text
 from kacjax.studies.grid import MAX_POINTS, Grid, check_axes
 from kacjax.studies.series import PointError, Series
 
@@ -28,6 +28,12 @@ _SETTINGS: dict[str, Any] = {
 }
 _COUNTS = {"replicas": (2, MAX_REPLICAS), "seed": (0, MAX_SEED)}
 _RANGE = {"start": float, "stop": float, "count": float, "log": bool}
+_KINDS: dict[Any, str] = {
+    bool: "true or false",
+    str: "a list of numbers",
+    Path: "a path in quotes",
+    Word: "a name in quotes",
+}
 Keys = tuple[str, ...]
 
 
@@ -51,7 +57,9 @@ class StudyFile:
             yield
         except PointError as error:
             words = re.findall(r"\w+", str(error))
-            keys = [
+            first = re.split(r"[\s:]", str(error))[0]
+            keys = [k for name, k in self._keys.items() if f"{name}.".startswith(f"{first}.")]
+            keys += [
                 k for word in words for name, k in self._keys.items() if word in name.split(".")
             ]
             line = f"line {line_of(self._lines, keys[0])}: " if keys else ""
@@ -75,6 +83,7 @@ class StudyFile:
             if "study" not in written:
                 raise ValueError(f'the key study is needed, such as study = "kac" ({_or(STUDIES)})')
             kind = STUDIES[_choice("study", table[written["study"]], tuple(STUDIES))]
+        self._kind = kind
         hints, fields = get_type_hints(kind), dataclasses.fields(kind)
         types = {field.name: hints[field.name] for field in fields}
         own = {k: x for k, x in _SETTINGS.items() if kind.has_replicas or k != "replicas"}
@@ -112,16 +121,15 @@ class StudyFile:
                     raise ValueError(f"{key} cannot be swept; put it above [sweep]")
                 if name not in types or (dot and not is_table):
                     raise ValueError(_unknown(key, types))
-                if is_table and not (dot or isinstance(value, dict)):
-                    raise ValueError(f"{name} needs a name after it, as in {name}.k = 1")
             found = _flat(name + dot + rest, keys, value) if is_table else [(name, keys, value)]
             for full, place, item in found:
                 with self._at(*place):
+                    full, wanted = self._kind.entry(full) if is_table else (full, types[name])
                     if full in self._keys:
                         other = line_of(self._lines, self._keys[full])
                         raise ValueError(f"{full} is given twice; it is also on line {other}")
                 self._keys[full] = place
-                yield full, place, item, float if is_table else types[name]
+                yield full, place, item, wanted
 
     def _axes(self, table: Any, types: dict[str, Any], within: Keys) -> dict[str, list[Any]]:
         with self._at(*within):
@@ -131,6 +139,8 @@ class StudyFile:
         for name, keys, values, wanted in self._entries(table, types, within):
             with self._at(*keys):
                 values = self._range(values) if isinstance(values, dict) else values
+                if wanted is Vertices:
+                    raise ValueError(f"{name} cannot be swept; sweep scale, rotate or a file")
                 if not isinstance(values, list):
                     raise ValueError(f"{name} must be a list in [sweep], or else go above it")
                 over[name] = [self._value(name, value, wanted) for value in values]
@@ -154,6 +164,8 @@ class StudyFile:
     def _value(self, name: str, value: Any, wanted: Any) -> Any:
         words = [x for part in get_args(wanted) for x in get_args(part) if isinstance(x, str)]
         wanted = _without_none(wanted)
+        if wanted is Vertices:
+            return self._vertices(name, value)
         if wanted in (float, int) and isinstance(value, str):
             if _plain_key(value) in words:
                 return _plain_key(value)
@@ -168,11 +180,16 @@ class StudyFile:
             return _choice(name, value, get_args(wanted))
         if wanted in (float, int) and _is_number(value):
             return float(value) if wanted is float else checks.as_count(name, value)
-        if isinstance(value, str if wanted is Path else wanted) and wanted is not int:
+        if isinstance(value, str if wanted in (Path, Word) else wanted) and wanted is not int:
             return value
-        kinds = {bool: "true or false", str: "a list of numbers", Path: "a path in quotes"}
-        kind = _or([kinds.get(wanted, "a number"), *words])
+        kind = _or([_KINDS.get(wanted, "a number"), *words])
         raise ValueError(f"{name} must be {kind}; got {value!r:.60}")
+
+    def _vertices(self, name: str, value: Any) -> list[list[float]]:
+        for pair in _as_list(value) or [value]:
+            if not isinstance(pair, list) or len(pair) != 2:
+                raise ValueError(f"{name} must be a list of pairs [x, y]; it has {pair!r:.60}")
+        return [[self._value(name, x, float) for x in pair] for pair in value]
 
 
 def _plain_key(key: str) -> str:
@@ -181,7 +198,9 @@ def _plain_key(key: str) -> str:
 
 def _flat(name: str, keys: Keys, value: Any) -> list[tuple[str, Keys, Any]]:
     """The entries of nested tables under dotted names. A range stays whole."""
-    if not isinstance(value, dict) or ("." in name and value.keys() & _RANGE.keys()):
+    if not isinstance(value, dict):
+        return [(name, keys, value)]
+    if "." in name and (not value or value.keys() & _RANGE.keys() - {"start"}):
         return [(name, keys, value)]
     return [x for key, item in value.items() for x in _flat(f"{name}.{key}", (*keys, key), item)]
 

@@ -1,5 +1,6 @@
 """Figures of results. Each function draws on matplotlib axes, and returns them."""
 
 from kacjax.plot.curves import band, sweep
+from kacjax.plot.fields import field, flow
 
-__all__ = ["band", "sweep"]
+__all__ = ["band", "field", "flow", "sweep"]

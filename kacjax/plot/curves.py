@@ -46,7 +46,7 @@ def band(
             "x, mean and stderr must be vectors of one length, got shapes "
             f"{x.shape}, {mean.shape} and {stderr.shape}"
         )
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     _curve(ax, x, mean, _width(replicas) * stderr, label=label)
     if xlabel is not None:
         ax.set_xlabel(xlabel)
@@ -85,7 +85,7 @@ def sweep(
     # An axis whose values differ between points is a coordinate beside its index.
     along = x and (x.removesuffix(":index") if x.removesuffix(":index") in dataset.coords else x)
 
-    ax = ax or _new_axes()
+    ax = ax or new_axes()
     for n in shown:
         one = dataset.isel(dict(zip(others, curves[n], strict=True)))
         at = _positions(one[along].values) if along else np.array([""])
@@ -107,8 +107,8 @@ def sweep(
             ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
             ax.xaxis.set_major_formatter("{x:g}")
             ax.xaxis.set_minor_formatter(NullFormatter())
-    ax.set_xlabel(_with_unit(along, dataset[along]) if along else "")
-    ax.set_ylabel(_with_unit(dataset[variable].attrs.get("long_name", name), dataset[variable]))
+    ax.set_xlabel(with_unit(along, dataset[along]) if along else "")
+    ax.set_ylabel(with_unit(dataset[variable].attrs.get("long_name", name), dataset[variable]))
     title = f"{len(shown)} of {len(curves)} curves" if len(shown) < len(curves) else None
     ax.legend(fontsize="small" if len(shown) < 5 else "x-small", title=title)
     return ax
@@ -119,7 +119,8 @@ def verbatim(text: str) -> str:
     return printable(text).replace("$", r"\$")
 
 
-def _new_axes() -> Axes:
+def new_axes() -> Axes:
+    """On a new pyplot figure."""
     from matplotlib import pyplot
 
     return pyplot.subplots(layout="constrained")[1]
@@ -184,7 +185,8 @@ def _text(value: Any) -> str:
     return f"{value:.4g}" if isinstance(value, float) else verbatim(str(value))
 
 
-def _with_unit(label: str, variable: "xarray.DataArray") -> str:
+def with_unit(label: str, variable: "xarray.DataArray") -> str:
+    """The label of an axis."""
     unit = variable.attrs.get("units", "1")
     return _short(label) if unit == "1" else f"{_short(label)} [{unit}]"
 

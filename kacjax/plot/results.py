@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 from kacjax.io.dataset import to_dataset
 from kacjax.io.paths import atomically
 from kacjax.plot.curves import sweep, verbatim
+from kacjax.plot.flow_figure import flow_figure
 from kacjax.studies.base import Axis, Report, Result
 
 if TYPE_CHECKING:
@@ -48,6 +49,9 @@ def save_figure(
     path: Path,
 ) -> None:
     """Write a figure of the results at the points of a grid."""
+    if not grid and "segment_x0" in points[0]:
+        _save(flow_figure(to_dataset((), points, {"replicas": replicas})), title, path)
+        return
     results = {name: x for point in points for name, x in point.items() if x.in_figure}
     if not grid:
         results = {name: x for name, x in results.items() if x.axes} or results
@@ -72,6 +76,10 @@ def save_figure(
         _draw_paths(axes[results[name].part_of], results[name])
     if len(main) > _MOST_PANELS:
         title += f" (first {_MOST_PANELS} of {len(main)} results)"
+    _save(figure, title, path)
+
+
+def _save(figure: Figure, title: str, path: Path) -> None:
     # Matplotlib's own wrapping would read each line as a formula.
     width = round(_LETTERS_AN_INCH * figure.get_figwidth())
     lines = textwrap.fill(title, width, max_lines=_MOST_TITLE_LINES)

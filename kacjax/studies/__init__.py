@@ -5,9 +5,10 @@ from kacjax.studies.closure import Closure
 from kacjax.studies.diffusion import Diffusion
 from kacjax.studies.flow import Flow
 from kacjax.studies.kac import Kac
+from kacjax.studies.own_flow import OwnFlow
 from kacjax.studies.react import React
 from kacjax.studies.recombination import Recombination
 
 STUDIES: dict[str, type[Study]] = {
-    study.name: study for study in (Kac, Recombination, React, Diffusion, Closure, Flow)
+    study.name: study for study in (Kac, Recombination, React, Diffusion, Closure, Flow, OwnFlow)
 }

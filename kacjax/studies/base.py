@@ -3,7 +3,7 @@
 import dataclasses
 import platform
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, NewType
 
 import jax
 import jaxlib
@@ -20,6 +20,9 @@ from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
 
 MAX_SEED = 2**32 - 1
+Word = NewType("Word", str)
+Vertices = NewType("Vertices", list[list[float]])
+"""Two more types that a value in a study file may have: any text, and pairs of numbers."""
 
 
 class Axis(NamedTuple):
@@ -45,6 +48,8 @@ class Result(NamedTuple):
     in_figure: bool = True
     part_of: str = ""
     """Another result, with which it is drawn: on its panel if they share an axis, else next."""
+    is_detail: bool = False
+    """Leave it out of the table even if it is a single number."""
 
     @property
     def axes(self) -> tuple[Axis, ...]:
@@ -84,6 +89,19 @@ class Study:
 
     name: ClassVar[str]
     has_replicas: ClassVar[bool] = True
+    has_command: ClassVar[bool] = True
+    """If not, only a study file can describe it."""
+
+    @classmethod
+    def entry(cls, name: str) -> tuple[str, Any]:
+        """The usual spelling and the type of an entry, such as ``set.k``, of a table."""
+        if "." not in name:
+            raise ValueError(f"{name} needs a name after it, as in {name}.k = 1")
+        return name, float
+
+    def has_cells(self) -> bool:
+        """Whether the results include a density in cells, which VTK can hold."""
+        return False
 
     def default_replicas(self) -> int:
         """Enough for useful error bars in a few seconds."""
@@ -157,10 +175,13 @@ class Report(NamedTuple):
 
 def settings_text(settings: dict[str, Any]) -> str:
     """Names and values, in a line."""
-    return ", ".join(
-        f"{name} {value:g}" if isinstance(value, float) else f"{name} {value}"
-        for name, value in settings.items()
-    )
+    return ", ".join(f"{name} {_value_text(value)}" for name, value in settings.items())
+
+
+def _value_text(value: Any) -> str:
+    if isinstance(value, list) and value and isinstance(value[0], list):
+        return f"({len(value)} points)"
+    return f"{value:g}" if isinstance(value, float) else f"{value}"
 
 
 def run_study(

@@ -2,7 +2,6 @@
 
 import dataclasses
 import math
-import warnings
 from functools import cache, partial
 from typing import Any, ClassVar, Literal, get_args
 
@@ -19,8 +18,30 @@ from kacjax.dsmc.stepping import MAX_STEPS
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies import flow_results
 from kacjax.studies.base import Outcome, Result, Study, Work
+from kacjax.studies.normal_shock import NormalShock
+from kacjax.studies.plane_cases import Cavity, Cylinder, KnudsenPump
+from kacjax.studies.sampled_flow import check_options, quiet_run, without_idle_options
 
-Case = Literal["couette", "fourier", "poiseuille", "forced", "shock-tube", "relaxation"]
+Case = Literal[
+    "couette",
+    "fourier",
+    "poiseuille",
+    "forced",
+    "shock-tube",
+    "relaxation",
+    "cavity",
+    "cylinder",
+    "normal-shock",
+    "knudsen-pump",
+]
+OWN_STUDIES: dict[str, type[Study]] = {
+    "cavity": Cavity,
+    "cylinder": Cylinder,
+    "normal-shock": NormalShock,
+    "knudsen-pump": KnudsenPump,
+}
+"""The cases with openings or two dimensions. Each takes the parameters that it has fields for."""
+_ONLY_THEIRS = ("speed_ratio", "segments", "reach", "mach", "aspect_ratio", "cells_y", "room")
 _WALLS = {"wall_speed": 0.0, "wall_temperature_difference": 0.0, "accommodation": 1.0}
 _DRIVES: dict[str, dict[str, float]] = {
     "couette": _WALLS | {"wall_speed": 0.2},
@@ -38,30 +59,42 @@ _UNIFORM_PARTICLES = 10_000
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Flow(Study):
-    """Simulate a rarefied flow by DSMC, in units of the gap L, c0 = sqrt(2 R T0) and p0.
+    """Simulate a rarefied flow by DSMC, in units of its length L, c0 = sqrt(2 R T0) and p0.
 
     Args:
-        case: The flow. The first three are averaged in their steady state.
-        knudsen: The mean free path 1 / (sqrt(2) pi d^2 n), over the gap.
-        wall_speed: The walls slide at minus and plus this. For couette the default is 0.2.
-        wall_temperature_difference: Between the walls. For fourier the default is 0.2.
+        case: The flow. All but forced, shock-tube and relaxation are averaged in a steady state.
+        knudsen: The mean free path 1 / (sqrt(2) pi d^2 n), over the gap, the cavity's side, the
+            cylinder's diameter or the pump's width.
+        wall_speed: The walls slide at minus and plus this, or the lid at this. For couette and
+            cavity the default is 0.2.
+        wall_temperature_difference: Between the walls (0.2 for fourier), or between the ends of
+            knudsen-pump (0.5).
         accommodation: The fraction of molecules that the walls emit diffusely; by default 1.
         acceleration: Along y, for poiseuille (0.05) and forced (0.5).
         density_difference: Between the halves of shock-tube (0.5).
         anisotropy: P_xx - p0 at the start of relaxation (0.5).
         omega: Viscosity grows as T to this power: 0.5 for hard spheres, 1 for Maxwell molecules.
         alpha: The VSS scattering exponent. By default scattering is isotropic.
-        cells: By default five to the shortest mean free path, and at least 20.
-        particles: In all the cells of one replica. By default 200 a cell.
+        cells: Along x. By default five to the shortest mean free path, and at least 20.
+        particles: In all the cells of one replica. By default 200 a cell in one dimension, and
+            fewer in two.
         dt: The time step. By default a sixth of a mean free time, and at most 0.05.
         steps: How many follow the burn-in.
         burn_in: Steps that are not sampled. By default enough to reach a steady state.
-        snapshots: Give the profiles at this many even times, in place of their average.
+        snapshots: Give the profiles at this many even times, in place of their average. For
+            normal-shock, average so many.
         variance_reduction: Carry equilibrium weights, for slow flows.
         no_smoothing: Leave those weights unsmoothed. They then diverge.
         no_entropy: Do not restore their moments after smoothing. The results are then biased.
         resample_every: Replace the particles from their moments after every so many steps.
         resample_moments: The moment set that they keep: 5, 10, 13, 14 or 35.
+        speed_ratio: The speed of the stream that meets the cylinder, over c0 (2).
+        segments: The sides of the cylinder's polygon (100).
+        reach: From the cylinder's axis to each side of the box, in diameters.
+        mach: Upstream of normal-shock (2).
+        aspect_ratio: The length of knudsen-pump over its width (5).
+        cells_y: The cells along y, in two dimensions. By default they are square.
+        room: The most particles that a flow with openings can hold. By default it is estimated.
     """
 
     name: ClassVar[str] = "flow"
@@ -86,6 +119,13 @@ class Flow(Study):
     no_entropy: bool = False
     resample_every: float | None = None
     resample_moments: float = 13
+    speed_ratio: float | None = None
+    segments: float | None = None
+    reach: float | None = None
+    mach: float | None = None
+    aspect_ratio: float | None = None
+    cells_y: float | None = None
+    room: float | None = None
 
     def default_replicas(self) -> int:
         return 8 if self.variance_reduction and self.case not in _IN_TIME else 64
@@ -93,22 +133,28 @@ class Flow(Study):
     def default_precision(self) -> int:
         return 64 if self.variance_reduction else 32
 
-    def resolved(self) -> "Flow":
+    def resolved(self) -> Study:
         checks.one_of("case", self.case, get_args(Case))
+        if self.case in OWN_STUDIES:
+            return self._as(OWN_STUDIES[self.case]).resolved()
+        for name in (name for name in _ONLY_THEIRS if getattr(self, name) is not None):
+            raise ValueError(f"{name} has no meaning for {self.case}")
         own = _DRIVES[self.case]
         for name in {name for drive in _DRIVES.values() for name in drive} - own.keys():
             if getattr(self, name):
                 raise ValueError(f"{name} has no meaning for {self.case}")
-        if (self.no_smoothing or self.no_entropy) and not self.variance_reduction:
-            raise ValueError("no_smoothing and no_entropy need variance_reduction")
-        if self.resample_moments != 13 and self.resample_every is None:
-            raise ValueError("resample_moments needs resample_every")
-        if self.variance_reduction and checks.float_dtype() != np.float64:
-            raise ValueError("variance_reduction needs precision 64")
+        check_options(self)
         if self.case == "poiseuille" and self.acceleration == 0:
             raise ValueError("acceleration must not be 0, since flow_rate is divided by it")
         unset: Any = {name: x for name, x in own.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset)._with_resolution()
+
+    def _as(self, kind: type[Study]) -> Study:
+        values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
+        given = {field.name: x for field, x in values.items() if x != field.default}
+        for name in sorted(given.keys() - {field.name for field in dataclasses.fields(kind)}):
+            raise ValueError(f"{name} has no meaning for {self.case}")
+        return kind(**given)
 
     def _with_resolution(self) -> "Flow":
         flow, uniform = as_flow(self.flow())[0], self.case == "relaxation"
@@ -148,9 +194,10 @@ class Flow(Study):
         return resolution.default_cells(flow)
 
     def parameters(self) -> dict[str, Any]:
-        unused = () if self.variance_reduction else ("no_smoothing", "no_entropy")
-        idle = (*unused, *(() if self.resample_every else ("resample_moments",)))
-        return {name: x for name, x in super().parameters().items() if name not in idle}
+        return without_idle_options(self, super().parameters())
+
+    def has_cells(self) -> bool:
+        return self.case != "relaxation" or (self.cells or 1) > 1
 
     def flow(self) -> dsmc.Flow:
         """What is simulated."""
@@ -196,7 +243,4 @@ def _replica_function(**static: Any) -> Any:
 
 def _replica(static: dict[str, Any], key: Array, flow: dsmc.Flow, *numbers: Any) -> dict[str, Any]:
     named = dict(zip(("dt", "steps", "burn_in", "resample_every"), numbers, strict=True))
-    with warnings.catch_warnings():
-        # The notes say this.
-        warnings.filterwarnings("ignore", "A (cell|step) is")
-        return flow_results.outputs(dsmc.run(key, flow, **named, **static))
+    return flow_results.outputs(quiet_run(key, flow, **named, **static))

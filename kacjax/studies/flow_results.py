@@ -9,7 +9,7 @@ from kacjax import dsmc
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies.base import Axis, Result, averaged
 
-_PROFILES = {
+PROFILES = {
     "density": ("density", "n0"),
     "velocity_x": ("velocity across the gap", "c0"),
     "velocity_y": ("velocity along the walls", "c0"),
@@ -38,21 +38,30 @@ _MOST_VIOLATIONS = 1e-3
 
 def outputs(run: dsmc.Run) -> dict[str, Any]:
     """The numbers of one replica that are averaged."""
-    p = run.profiles
-    columns = p.density, p.velocity[..., 0], p.velocity[..., 1], p.temperature
-    fluxes = p.stress[..., 0, 0], p.stress[..., 0, 1], p.heat_flux[..., 0]
-    found = dict(zip(_PROFILES, (*columns, *fluxes), strict=True))
+    found = profiles(run.profiles)
     # In a steady state the fluxes are the same everywhere, and the whole gap gives the least noise.
     found["shear_stress"] = -found["stress_xy"].mean(axis=-1)
     found["heat_flux"] = -found["heat_flux_x"].mean(axis=-1)
-    found["flow_rate"] = (p.density * found["velocity_y"]).mean(axis=-1)
+    found["flow_rate"] = (found["density"] * found["velocity_y"]).mean(axis=-1)
     if (walls := run.walls) is not None:
-        tallies = walls.pressure, walls.shear_stress[..., 0], walls.heat_flux
-        found |= dict(zip(_WALLS, tallies, strict=True))
+        received = walls.pressure, walls.shear_stress[..., 0], walls.heat_flux
+        found |= dict(zip(_WALLS, received, strict=True))
         found["drag"] = found["wall_shear_stress"].mean(axis=-1)
+    return found | tallies(run)
+
+
+def profiles(p: dsmc.Profiles) -> dict[str, Any]:
+    """The components that a one-dimensional flow reports."""
+    columns = p.density, p.velocity[..., 0], p.velocity[..., 1], p.temperature
+    fluxes = p.stress[..., 0, 0], p.stress[..., 0, 1], p.heat_flux[..., 0]
+    return dict(zip(PROFILES, (*columns, *fluxes), strict=True))
+
+
+def tallies(run: Any) -> dict[str, Any]:
+    """The counts and the status of any kind of run."""
+    found = run.counts._asdict()
     if run.weight_spread is not None:
         found["weight_spread"] = run.weight_spread.max()
-    found |= run.counts._asdict()
     return found | {"sparse_cells": run.sparse_cells.max(), "status": run.status}
 
 
@@ -86,7 +95,7 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
         for name, exact in _free_molecular(case, flow).items():
             results[name] = results[name]._replace(exact=exact)
     drawn = _DRAWN.get(case, _SHEARED)
-    for name, (label, unit) in _PROFILES.items():
+    for name, (label, unit) in PROFILES.items():
         tabled = times is not None and case not in ("couette", "fourier", "poiseuille")
         shown = {"in_figure": name in drawn, "in_table": tabled and name == drawn[0]}
         results[name] = result(name, label, unit, x, **shown)
@@ -98,11 +107,16 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
             results[name] = result(name, name.replace("_", " "), unit, wall, in_table=not time)
     if case == "relaxation" and flow.gas.omega == 1 and cells == 1:
         results["stress_xx"] = results["stress_xx"]._replace(exact=_relaxing(flow, times))
+    return results | counts(estimate)
+
+
+def counts(estimate: Estimate) -> dict[str, Result]:
+    """The averages of :func:`tallies`."""
 
     def is_news(name: str) -> bool:
         return not name.endswith("_cells") or estimate.mean[name] > 0
 
-    return results | {
+    return {
         name: averaged(estimate, name, label=label, in_table=is_news(name), in_figure=False)
         for name, label in _COUNTS.items()
         if name in estimate.mean

@@ -14,6 +14,7 @@ from kacjax.ensemble import ledger
 from kacjax.ensemble.replicate import timed_replicate
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
+from kacjax.io.paths import stamp
 from kacjax.io.sbml import SystemSize, read_without_warnings
 from kacjax.io.sbml.units import as_system_size
 from kacjax.jump.arguments import MAX_REACTIONS
@@ -95,7 +96,7 @@ class React(Study):
     def _network(self) -> jump.Network:
         size = as_system_size(self.system_size)
         try:
-            return _network_in(self.model, size, _stamp(self.model))
+            return _network_in(self.model, size, stamp(self.model))
         except ValueError as error:
             raise ValueError(f"model {error}") from error
 
@@ -165,11 +166,6 @@ class React(Study):
 
 def _added(a: Seconds, b: Seconds) -> Seconds:
     return Seconds(a.compile + b.compile, a.run + b.run)
-
-
-def _stamp(path: Path) -> tuple[int, ...]:
-    found = path.stat() if path.exists() else None
-    return (found.st_ino, found.st_size, found.st_mtime_ns) if found else ()
 
 
 @lru_cache(maxsize=16)

@@ -93,6 +93,9 @@ def _series(about: dict[str, Any], grid: Grid) -> Series:
         for name in (field.name for field in dataclasses.fields(kind))
         if name in stored and (hints[name] is int or type(stored[name]) is not int)
     }
+    fixed |= {name: value for name, value in stored.items() if "." in name}
+    for name in (name for name in fixed if "." in name and kind.entry(name)[1] is Path):
+        raise ValueError(f"it knows {name} only by a digest, and --resume writes the results")
     for cases in (axis.values for axis in grid.axes if kind is Flow and axis.name == "case"):
         # One case's default drive is refused by the others.
         used = [Flow(case).resolved().parameters().keys() for case in cases]

@@ -47,16 +47,19 @@ class Series:
 
     @cached_property
     def _paths(self) -> set[str]:
-        return {name for name, kind in get_type_hints(self.kind).items() if kind is Path}
+        given = [*self.fixed, *(axis.name for axis in self.grid.axes)]
+        types = get_type_hints(self.kind) | dict(self.kind.entry(x) for x in given if "." in x)
+        return {name for name, kind in types.items() if kind is Path}
 
     def _given(self, point: dict[str, Any]) -> Study:
         fields: dict[str, Any] = {}
         for name, value in (self.fixed | point).items():
             field, dot, entry = name.partition(".")
+            value = self.folder / value if name in self._paths else value
             if dot:
                 fields.setdefault(field, {})[entry] = value
             else:
-                fields[name] = self.folder / value if name in self._paths else value
+                fields[name] = value
         return self.kind(**fields)
 
     @contextmanager
@@ -120,8 +123,8 @@ class Series:
         parameters = {k: x for k, x in self.parameters().items() if k != "replicas"}
         contents = {}
         for name in sorted(self._paths):
-            paths = dict.fromkeys(getattr(study, name) for study in self.studies)
-            text = "".join(read_text(path) for path in paths)
+            paths = dict.fromkeys(study.parameters()[name] for study in self.studies)
+            text = "".join(read_text(path, errors="replace") for path in paths)
             contents[name] = f"sha256 {hashlib.sha256(text.encode()).hexdigest()}"
         return {"study": self.kind.name} | parameters | contents
 
@@ -129,8 +132,11 @@ class Series:
         """Check every point's parameters, and trace the corners, where more can be refused."""
         studies, axes = self.studies, self.grid.axes
         for axis in axes:
-            if not any(axis.name.partition(".")[0] in study.parameters() for study in studies):
+            names = {axis.name, axis.name.partition(".")[0]}
+            if not any(names & study.parameters().keys() for study in studies):
                 raise PointError(f"{axis.name} is swept, but these settings do not use it", {})
+        if len({type(study) for study in studies}) > 1:
+            raise PointError("case is swept over flows whose results differ; run each alone", {})
         ends = [
             range(len(axis.values))
             if isinstance(axis.values[0], str)

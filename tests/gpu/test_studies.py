@@ -25,6 +25,7 @@ KNOWN_COPIES = {
 }
 VARIANTS = {
     *("flow-forced", "flow-shock-tube", "flow-relaxation", "flow-poiseuille", "flow-True-True"),
+    *(f"flow-{case}-10" for case in ("cavity", "cylinder", "normal-shock", "knudsen-pump")),
     *("flow-10", "diffusion-roulette", "closure-wasserstein-0,1,0.5,2.5"),
     *(f"react-dosed_enzyme-{name}" for name in ("tree", "reduced-rejection", "rejection")),
     *("recombination-reduced-rejection", "recombination-rejection"),
@@ -40,7 +41,7 @@ def test_every_study_has_a_case():
 @pytest.mark.parametrize("case", [slow_if(label(x) in VARIANTS, x) for x in CASES], ids=label)
 def test_it_keeps_to_the_plan_s_memory_and_copies_no_state(case):
     name, options = case
-    has_particles = name in ("flow", "recombination") or (
+    has_particles = name in ("flow", "plane", "recombination") or (
         name == "kac" and options["method"] not in ("genealogy", "perfect")
     )
     study = STUDIES[name](**options, **({"particles": PARTICLES} if has_particles else {}))
@@ -57,7 +58,7 @@ def test_it_keeps_to_the_plan_s_memory_and_copies_no_state(case):
     assert counter.memory <= LANES * allowed
     if has_particles:
         # A step of a flow works on whole arrays anyway, and may copy a column, but not the state.
-        state = 3 * PARTICLES if name == "flow" else PARTICLES
+        state = 3 * PARTICLES if name in ("flow", "plane") else PARTICLES
         copying = [x.place for x in counter.loops() if x.largest_copy >= LANES * state]
         assert [place.partition(":")[0] for place in copying] == KNOWN_COPIES.get(label(case), [])
     assert not counter.adds_floats_atomically()

@@ -10,6 +10,11 @@ from kacjax.studies import diffusion, flow
 KEY = jax.random.key(0)
 MODEL = Path(__file__).parents[2] / "examples" / "dosed_enzyme.xml"
 SAMPLERS = ("tree", "reduced-rejection", "rejection")
+CHANNEL = {"width": 2e-3, "height": 1e-3, "density": 2e21, "temperature": 300.0, "cells": 8}
+CHANNEL |= {"gas": {"name": "argon"}, "left": {"kind": "reservoir"}, "right": {"kind": "vacuum"}}
+CHANNEL |= {
+    "body": {"rod.radius": 2e-4, "rod.shift_x": 1e-3, "rod.shift_y": 5e-4, "rod.kind": "cll"}
+}
 EVENTS = [
     *(("kac", {"method": method}) for method in ("bird", "poisson", "nanbu", "nanbu-babovsky")),
     *(("recombination", {"sampler": sampler}) for sampler in SAMPLERS),
@@ -21,7 +26,9 @@ CASES = [
     *EVENTS,
     *(("kac", {"method": method}) for method in ("genealogy", "perfect")),
     *(("react", {"model": MODEL, "sampler": sampler}) for sampler in ("direct", *SAMPLERS)),
-    *(("flow", {"case": case}) for case in get_args(flow.Case)[2:]),
+    *(("flow", {"case": case}) for case in get_args(flow.Case)[2:6]),
+    *(("flow", {"case": case, "cells": 10}) for case in flow.OWN_STUDIES),
+    ("plane", CHANNEL),
     ("flow", {"variance_reduction": True}),
     ("flow", {"resample_every": 10}),
     *(("diffusion", {"estimator": name}) for name in ("analog", "roulette", "learned")),
@@ -30,6 +37,8 @@ CASES = [
 
 
 def label(case):
+    if case[0] == "plane":
+        return "plane"
     return "-".join(map(str, [case[0], *(getattr(x, "stem", x) for x in case[1].values())]))
 
 

@@ -38,7 +38,7 @@ class Row(NamedTuple):
             raise self.error(f"{name} must be a finite number, got {word[:40]!r}{hint}")
         return value
 
-    def count(self, column: int, name: str, least: int, most: int) -> int:
+    def whole(self, column: int, name: str, least: int, most: int) -> int:
         """A whole number in range."""
         value = self.number(column, name)
         if value % 1 or not least <= value <= most:

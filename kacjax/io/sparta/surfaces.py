@@ -64,7 +64,7 @@ def _sections(path: Path) -> dict[str, list[Row]]:
         elif keyword in _MOST and len(row.words) == 2:
             if keyword in header:
                 raise row.error(f"the number of {keyword} is given twice")
-            header[keyword] = row, row.count(0, f"the number of {keyword}", 1, _MOST[keyword])
+            header[keyword] = row, row.whole(0, f"the number of {keyword}", 1, _MOST[keyword])
         else:
             raise row.error(f'expected "N points", "N lines", Points or Lines; got {row.text}')
     if "lines" not in header:
@@ -131,11 +131,11 @@ def _the_one_reading(
 
 
 def _line(row: Row, points: list[Point] | None, typed: bool) -> Line:
-    identity, first = row.count(0, "the ID of a line", 0, 2**53), 1 + typed
+    identity, first = row.whole(0, "the ID of a line", 0, 2**53), 1 + typed
     if typed:
-        row.count(1, "the type of a line", 1, 2**31)
+        row.whole(1, "the type of a line", 1, 2**31)
     if points:
-        start, end = (row.count(n, "a point's number", 1, len(points)) for n in (first, first + 1))
+        start, end = (row.whole(n, "a point's number", 1, len(points)) for n in (first, first + 1))
         return Line(identity, points[start - 1], points[end - 1], row)
     x1, y1, x2, y2 = (row.number(n, "a coordinate") for n in range(first, first + 4))
     return Line(identity, (x1, y1), (x2, y2), row)
