@@ -95,7 +95,7 @@ def run(
     reorder: int = 50,
     seed: int = 1,
 ) -> Outcome:
-    """Run a ``cavity`` or a diffuse ``cylinder``. ``fields`` samples 13 moments every tenth step."""
+    """Run a cavity or a diffuse cylinder. ``fields`` samples 13 moments every tenth step."""
     block, body = steps // blocks, plane.bodies[0].vertices if plane.bodies else None
     if burn_in % block:
         raise ValueError("SPARTA's averages need a burn-in of whole blocks")

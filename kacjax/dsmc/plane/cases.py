@@ -1,6 +1,7 @@
 """Standard flows with corners, bodies or openings, in the units of :mod:`kacjax.dsmc.cases`."""
 
 import math
+import warnings
 from typing import Any
 
 import jax.numpy as jnp
@@ -18,6 +19,7 @@ from kacjax.dsmc.plane.flow import Body, Plane
 
 GAMMA = 5 / 3
 _MOST_SEGMENTS = 100_000
+_BOX_ERROR = 0.005
 _SHOCK_BOX = 8
 """In thicknesses of the shock."""
 
@@ -47,7 +49,8 @@ def cylinder(
         segments: The sides of the polygon, whose perimeter is that of the circle.
         accommodation: 1 is diffuse, and 0 specular.
         reach: The distance from the axis to each side of the box, through all of which the stream
-            enters. The default moves the drag by under 1%; it needs concrete numbers.
+            enters. The default needs concrete numbers. It raises the drag by about 0.5%, or warns
+            that a slow stream needs a larger box.
     """
     gas, speed = Gas.dimensionless(knudsen), _number("speed_ratio", speed_ratio)
     checks.positive("speed_ratio", speed)
@@ -63,7 +66,10 @@ def cylinder(
     return Plane(
         gas,
         (2 * reach, 2 * reach),
-        *[stream] * 4,
+        left=stream,
+        right=stream,
+        bottom=stream,
+        top=stream,
         bodies=(Body(vertices, Wall(accommodation=accommodation), "cylinder"),),
         start=Profiles(np.ones((1, 1)), velocity),
         length=1.0,
@@ -71,12 +77,39 @@ def cylinder(
 
 
 def cylinder_reach(knudsen: Any, speed_ratio: Any) -> float:
-    """How many diameters away the sides must be, to hold the stream without moving the drag."""
+    """How many diameters away the sides must be, up to a box of about 200 cells on a side."""
     if checks.is_traced(knudsen, speed_ratio):
         raise ValueError("reach sets the mesh, so give it when knudsen or speed_ratio is traced")
+    knudsen, speed_ratio = float(knudsen), float(speed_ratio)
     if math.isinf(knudsen):
         return 1.0
-    return float(np.clip(math.ceil(8 / float(speed_ratio)), 4, 16))
+    reaches = np.arange(2.0, 1000)
+    errors = box_error(knudsen, speed_ratio, reaches)
+    affordable = int(np.clip(10 * knudsen**0.5, 4, 24))
+    reach = float(reaches[(errors <= _BOX_ERROR) | (reaches >= affordable)][0])
+    if (error := box_error(knudsen, speed_ratio, reach)) > 2 * _BOX_ERROR:
+        needed = reaches[(errors <= 2 * _BOX_ERROR) | (reaches == reaches[-1])][0]
+        warnings.warn(
+            f"The sides of the box, {reach:g} diameters from the axis, raise the drag by about "
+            f"{100 * error:.2g}% over that in an unbounded stream; 1% needs reach = {needed:g}.",
+            stacklevel=3,
+        )
+    return reach
+
+
+def box_error(knudsen: float, speed_ratio: float, reach: Any) -> Any:
+    """Roughly the fraction by which reservoirs at this distance raise a cylinder's drag.
+
+    They replace the molecules that the body has sent upstream, which would shield it, and they
+    hold a subsonic stream to a speed that it has only far away. The constants are fitted to runs
+    with Kn from 0.25 to 20 and speed ratios from 0.5 to 5.
+    """
+    from scipy.special import exp1
+
+    penetration = 1.9 * (knudsen + 0.15) / speed_ratio**0.6
+    shielding = 0.45 / (knudsen * max(knudsen, 1) ** 0.25) * exp1(reach / penetration)
+    subsonic = np.clip(3 - 2 * speed_ratio, 0, 1)
+    return shielding + subsonic * 0.2 / (speed_ratio * (reach + knudsen))
 
 
 def knudsen_pump(

@@ -9,15 +9,16 @@ from kacjax.core import checks
 from kacjax.dsmc.flow import Wall, numpy_for
 from kacjax.dsmc.plane.boundaries import CLLWall, Reservoir, Vacuum
 from kacjax.dsmc.plane.checked import CheckedPlane, as_plane, states_along
-from kacjax.dsmc.plane.flow import Plane
+from kacjax.dsmc.plane.flow import SIDES, Plane
+from kacjax.dsmc.plane.layout import along
 from kacjax.dsmc.plane.mesh import Mesh, mesh_of
 
 MAX_CELLS = 2**22
-PER_CELL, PER_WEIGHTED_CELL = 30, 100
+PER_CELL, PER_WEIGHTED_CELL, LEAST_PARTICLES = 10, 120, 50_000
 _CELLS_A_PATH, _STEPS_A_PATH = 5, 6
-_CELLS_A_BOX, _CELLS_A_BODY = 20, 8
+_CELLS_A_BOX, _CELLS_A_BODY, _LEAST_A_BODY = 20, 10, 4
 _COARSE = 0.4
-_DECAY_TIMES, _SWEEPS, _STEADY_SPAN = 7, 3, 4
+_DECAY_TIMES, _LONGEST_GRAZE, _SWEEPS, _STEADY_SPAN = 7, 28, 2, 4
 
 
 class Extremes(NamedTuple):
@@ -66,7 +67,7 @@ def shortest_path(plane: CheckedPlane) -> Any:
 
 
 def default_cells(plane: CheckedPlane) -> tuple[int, int]:
-    """Five to a mean free path, at least 20 across the box, and eight along the smallest body."""
+    """Five to a mean free path, at least 20 across the box, and enough to resolve each body."""
     width = _default_width(plane)
     if checks.is_traced(width):
         raise ValueError("cells sets an array's shape, so give it when the flow is traced")
@@ -96,9 +97,9 @@ def as_cells(plane: CheckedPlane, cells: Any) -> tuple[int, int]:
 
 
 def default_particles(plane: CheckedPlane, cells: tuple[int, int], weighted: bool = False) -> int:
-    """At the start: 30 to a whole cell, or 100 with weights."""
-    filled = plane.layout.gas_area / math.prod(plane.layout.size)
-    return math.ceil((PER_WEIGHTED_CELL if weighted else PER_CELL) * math.prod(cells) * filled)
+    """At the start: 10 to a whole cell, or 120 with weights, and at least 50,000."""
+    filled = math.prod(cells) * plane.layout.gas_area / math.prod(plane.layout.size)
+    return max(math.ceil((PER_WEIGHTED_CELL if weighted else PER_CELL) * filled), LEAST_PARTICLES)
 
 
 def default_dt(plane: CheckedPlane) -> Any:
@@ -112,22 +113,15 @@ def default_dt(plane: CheckedPlane) -> Any:
 
 def default_burn_in(plane: CheckedPlane, dt: Any) -> Any:
     """The steps in seven decay times of the slowest mode, or until a stream has swept it out."""
-    bounds, path = extremes(plane), shortest_path(plane)
-    xp = numpy_for(bounds, path, dt)
-    long, short = max(plane.layout.size), min(plane.layout.size)
-    # In a channel, molecules meet a wall at least as often as they cross it.
-    free = 1 / (1 / path + 1 / (2 * short))
-    decay = (long**2 / (11 * free) + 0.73 * long) / plane.speed
-    settling = _DECAY_TIMES * decay / _accommodation(plane)
-    if any(span.is_open for span in plane.layout.spans):
-        swept = _SWEEPS * long / xp.maximum(bounds.stream, 1e-9 * plane.speed)
-        settling = xp.minimum(settling, swept + _DECAY_TIMES * _body_width(plane) / plane.speed)
-    return xp.ceil(settling / dt)
+    decaying, sweeping = _DECAY_TIMES * _decay_time(plane), _sweeping_time(plane)
+    xp = numpy_for(decaying, sweeping, dt)
+    return xp.ceil(xp.minimum(decaying, sweeping) / dt)
 
 
 def default_steps(plane: CheckedPlane, dt: Any) -> Any:
-    """The length of a steady average: four default burn-ins."""
-    return _STEADY_SPAN * default_burn_in(plane, dt)
+    """The length of a steady average: four default burn-ins, or one in a stream that sweeps."""
+    swept = _sweeping_time(plane) < _DECAY_TIMES * _decay_time(plane)
+    return numpy_for(swept).where(swept, 1, _STEADY_SPAN) * default_burn_in(plane, dt)
 
 
 def too_coarse(plane: CheckedPlane, cells: tuple[int, int], dt: Any) -> list[str]:
@@ -167,33 +161,69 @@ def mesh(plane: Plane, cells: Any = None) -> Mesh:
 
 
 def _default_width(plane: CheckedPlane) -> Any:
-    path = shortest_path(plane)
-    widest = min(plane.layout.size) / _CELLS_A_BOX
-    for body in plane.layout.polygons:
-        widest = min(widest, np.ptp(body.vertices, axis=0).max() / _CELLS_A_BODY)
-    return numpy_for(path).minimum(path / _CELLS_A_PATH, widest)
+    path, stream = shortest_path(plane), extremes(plane).stream / plane.speed
+    xp = numpy_for(path, stream)
+    width = xp.minimum(path / _CELLS_A_PATH, min(plane.layout.size) / _CELLS_A_BOX)
+    if not plane.layout.polygons:
+        return width
+    # Cells of width dx raise the drag of a body of size D by about 0.3 dx^2 / (D path). A fast
+    # stream piles up in front of it, and shortens that path.
+    body, piled = min(_extents(plane)), path / xp.maximum(stream / 2, 1)
+    resolving = xp.minimum(xp.sqrt(body * piled) / _CELLS_A_BODY, body / _LEAST_A_BODY)
+    return xp.minimum(width, resolving)
 
 
-def _body_width(plane: CheckedPlane) -> float:
-    """The extent of the largest body, or without one the width of the box."""
-    extents = [np.ptp(body.vertices, axis=0).max() for body in plane.layout.polygons]
-    return float(max(extents, default=min(plane.layout.size)))
+def _extents(plane: CheckedPlane) -> list[float]:
+    return [float(np.ptp(body.vertices, axis=0).max()) for body in plane.layout.polygons]
 
 
-def _accommodation(plane: CheckedPlane) -> Any:
-    """How fast the boundaries make the gas forget its past, relative to diffuse walls all round."""
+def _sweeping_time(plane: CheckedPlane) -> Any:
+    """In which a stream renews the gas, in the lee of a body too. Walls round it hold it back."""
     layout = plane.layout
-    lengths = [span.end - span.start for span in layout.spans]
-    lengths += [body.shape.length for body in layout.polygons]
-    xp = numpy_for(plane.boundaries)
+    streams = [b.velocity[:2] for b in plane.boundaries if isinstance(b, Reservoir)]
+    if not streams or any(span.kind in (Wall, CLLWall) for span in layout.spans):
+        return math.inf
+    body, path = max(_extents(plane), default=0.0), shortest_path(plane)
+    xp = numpy_for(streams, path, plane.speed)
+    stream = xp.linalg.norm(xp.stack(streams), axis=1).min()
+    in_the_lee = _DECAY_TIMES * body * xp.maximum(1, xp.sqrt(body / path) / 2) / plane.speed
+    return _SWEEPS * max(layout.size) / xp.maximum(stream, 1e-9 * plane.speed) + in_the_lee
 
-    def share(boundary: Any) -> Any:
-        if isinstance(boundary, Wall):
-            return boundary.accommodation
-        if isinstance(boundary, CLLWall):
-            sigma = boundary.tangential_accommodation
-            return xp.minimum(boundary.normal_accommodation, xp.minimum(sigma, 2 - sigma))
-        return float(isinstance(boundary, Reservoir | Vacuum))
 
-    forgetting = sum(share(b) * n for b, n in zip(plane.boundaries, lengths, strict=True))
-    return xp.clip(forgetting / (2 * sum(layout.size)), 0.01, 1)
+def _decay_time(plane: CheckedPlane) -> Any:
+    """Of the slowest mode. Each pair of sides, and the bodies, add their own rates of decay."""
+    layout, path = plane.layout, shortest_path(plane)
+    xp = numpy_for(plane.boundaries, path)
+    shares = [_accommodation(boundary) for boundary in plane.boundaries]
+
+    def of_side(side: str) -> Any:
+        own = [(s, x) for s, x in zip(layout.spans, shares, strict=False) if s.side == side]
+        return sum((s.end - s.start) * x for s, x in own) / layout.size[along(side)]
+
+    left, right, bottom, top = map(of_side, SIDES)
+    rate: Any = 0.0
+    pairs = (left, right, (bottom + top) / 2), (bottom, top, (left + right) / 2)
+    for length, (first, second, beside) in zip(layout.size, pairs, strict=True):
+        share = xp.maximum((first + second) / 2, 0.01)
+        # In turn: diffusion across a gap that a mirror doubles, the loss at the walls, and the
+        # molecules that graze them, unless they meet the other sides.
+        gap = length * (1 + abs(first - second) / (2 * share))
+        grazing = xp.minimum(0.73 * path, length * (1 + _LONGEST_GRAZE * (1 - beside)))
+        rate += 1 / (gap**2 / (5.5 * path) + length * (0.73 + 1.8 * (1 / share - 1)) + grazing)
+    long, short = max(layout.size), min(layout.size)
+    for body, share in zip(layout.polygons, shares[len(layout.spans) :], strict=True):
+        meeting = layout.gas_area / (0.28 * body.shape.length * xp.maximum(share, 0.01))
+        rate += 1 / (meeting + long**2 / (5.5 * path) + long)
+    # Mass is not lost at a wall, so it must diffuse from end to end of a channel.
+    friction = pairs[layout.size.index(long)][2]
+    return (1 / rate + friction * long**2 / (7 * short)) / plane.speed
+
+
+def _accommodation(boundary: Any) -> Any:
+    """How much of its past a molecule forgets there."""
+    if isinstance(boundary, Wall):
+        return boundary.accommodation
+    if isinstance(boundary, CLLWall):
+        xp, sigma = numpy_for(boundary), boundary.tangential_accommodation
+        return xp.minimum(boundary.normal_accommodation, xp.minimum(sigma, 2 - sigma))
+    return float(isinstance(boundary, Reservoir | Vacuum))
