@@ -58,8 +58,8 @@ class Flow:
         start: A Maxwellian of numbers, or of a value for each cell; or a function that gives
             one for a vector of positions, which is then averaged over each cell.
         ends: A Wall or a Maxwellian at x = 0, and one at x = 1. None makes them periodic.
-        hold_mass: Adjust the density of the fixed state at x = 1 so that as much gas leaves as
-            enters. That keeps a standing shock from drifting.
+        hold_mass: Lower the density of the fixed state at x = 1 as the flow gains mass, and raise
+            it as the flow loses some. That keeps a standing shock from drifting.
     """
 
     gas: Gas

@@ -51,8 +51,7 @@ def at_faces(
         in_left, in_right = halves.right[..., :1], halves.left[..., -1:]
         if ends[0] == "wall":
             in_left *= (-mass(out_left) / mass(in_left))[0]
-        if ends[1] != "fixed":
-            wanted = mass(in_left + out_left) if ends[1] == "held" else 0
-            in_right *= ((wanted - mass(out_right)) / mass(in_right))[0]
+        if ends[1] == "wall":
+            in_right *= (-mass(out_right) / mass(in_right))[0]
     rightward = jnp.concatenate([in_left, leaving.right], axis=-1)
     return rightward + jnp.concatenate([leaving.left, in_right], axis=-1)

@@ -56,7 +56,7 @@ def first_progress(equations: Equations, state: Array, status: Array) -> Progres
 def march(
     equations: Equations,
     gas: Gas,
-    ends: Array,
+    ends: scheme.Ends,
     progress: Progress,
     time: Array,
     tolerance: Array | None,
@@ -107,7 +107,7 @@ def march(
 
 
 def _distance(equations: Equations, before: Array, after: Array) -> Array:
-    """The largest change in log n, the velocity over sqrt(theta) or log T, over their largest range."""
+    """The largest change in log n, log T or the velocity over sqrt(theta), over their range."""
 
     def fields(state: Array) -> Array:
         frame, _ = algebra.frame_and_shape(equations.system, equations.moments(state))

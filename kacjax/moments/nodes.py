@@ -1,4 +1,4 @@
-"""The points of c on which the entropy closures solve: a ball, with more of them near its centre."""
+"""The points of c on which the entropy closures solve: a ball, with more near its centre."""
 
 import math
 from functools import cache

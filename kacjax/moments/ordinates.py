@@ -81,7 +81,7 @@ def _bounds(reached: Span, has_wall: bool, xp: Any) -> tuple[Any, Any]:
 
 
 def velocity_grid(flow: CheckedFlow, nodes: int, has_wall: bool) -> tuple[Array, Array]:
-    """Even nodes and their weights. A wall makes f jump at v_x = 0, so each side gets a Gauss rule."""
+    """Even nodes and their weights; or, as a wall makes f jump at v_x = 0, two Gauss rules."""
     low, high = _bounds(span(flow.start, flow.ends, flow.gas.components), has_wall, jnp)
     points, weights = (np.arange(nodes) + 0.5) / nodes, np.full(nodes, 1 / nodes)
     if has_wall:
@@ -152,7 +152,7 @@ class KineticEquation(NamedTuple):
 
 
 def _unit_normal(c: Array, weights: Array) -> tuple[Array, Array]:
-    """Normal masses at the nodes c, times the quadratic that makes their first moments 1, 0 and 1."""
+    """Normal masses at the nodes c, times the quadratic that makes their moments 1, 0 and 1."""
     masses = weights * jnp.exp(-(c**2) / 2) / math.sqrt(2 * math.pi)
     m0, m1, m2, m3, m4 = (jnp.sum(masses * c**n, axis=0, keepdims=True) for n in range(5))
     # Elimination on the matrix of the moments m(i + j).

@@ -87,7 +87,7 @@ def run(
 ) -> Run:
     """Solve a flow for this ``time``, in L / c0.
 
-    It is differentiable in both modes, with respect to the flow, the closure, ``time`` and ``state``.
+    It is differentiable in both modes, by the flow, the closure, ``time`` and ``state``.
 
     Args:
         closure: Such as ``maxent()``, or the name of such a function, for its defaults.
@@ -173,7 +173,7 @@ def _run(
     equations, cells = _equations(layout, closure, flow), flow.start.density.shape[-1]
     together = Frame(*(jnp.append(a, b) for a, b in zip(flow.start, flow.ends, strict=True)))
     maxwellians, resolved = equations.gaussian(together, Shape())
-    first, second, ends = jnp.split(maxwellians, [cells, 2 * cells], axis=-1)
+    first, second, beyond = jnp.split(maxwellians, [cells, 2 * cells], axis=-1)
     if state is None:
         state = (first + second) / 2
     elif state.shape != first.shape:
@@ -186,6 +186,7 @@ def _run(
         (~resolved.all(), Status.VELOCITY_GRID),
         (~equations.is_realizable(state).all(), Status.INVALID_ARGUMENT),
     )
+    ends = scheme.as_ends(beyond, flow)
     start = march.first_progress(equations, state, status)
     end = march.march(equations, flow.gas, ends, start, time, tolerance, max_steps)
     steady = jnp.bool_(False) if tolerance is None else end.change <= tolerance

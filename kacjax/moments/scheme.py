@@ -1,7 +1,7 @@
 """One time step: Hu and Shu's exponential Runge-Kutta method (arXiv:1807.03728).
 
-It is a convex combination of relaxations and forward-Euler steps of transport. So it keeps what they
-keep, and at Kn = 0 it is Heun's method for Euler's equations.
+It is a convex combination of relaxations and forward-Euler steps of transport. So it keeps what
+they keep, and at Kn = 0 it is Heun's method for Euler's equations.
 """
 
 from typing import Any, NamedTuple, TypeAlias
@@ -11,6 +11,7 @@ from jax import Array, lax
 
 from kacjax.core.status import Status, first_failure
 from kacjax.moments import system as algebra
+from kacjax.moments.checked import CheckedFlow
 from kacjax.moments.equations import MomentEquations
 from kacjax.moments.flow import Gas, relaxation_time
 from kacjax.moments.ordinates import KineticEquation
@@ -21,6 +22,27 @@ COURANT = 0.8
 STAGES = 2
 _SHORTEST, _LONGEST = 1e-15, 1e15
 """Bounds on Kn, beyond which nothing changes, that keep 0 and infinity out of the arithmetic."""
+
+
+class Ends(NamedTuple):
+    """The Maxwellians at the ends, and what ``hold_mass`` needs."""
+
+    states: Array
+    """Along the last axis: two, or none if the flow is periodic."""
+    mass: Array
+    """That the flow started with."""
+    gain: Array
+    """The part of the density beyond x = 1 that is taken away for each unit of mass gained."""
+
+
+def as_ends(states: Array, flow: CheckedFlow) -> Ends:
+    """The ends, with about the gain that brings a shock to rest soonest.
+
+    A smaller one lets it creep. A larger one reflects sound, which rings between it and the end.
+    """
+    mass, density = flow.start.density.mean(), flow.ends.density
+    jump = 1 - density[0] / density[1] if len(density) else 1.0
+    return Ends(states, mass, 1 / (mass * jnp.maximum(jump**2, 0.06)))
 
 
 class Stepped(NamedTuple):
@@ -55,25 +77,28 @@ def relax(equations: Equations, gas: Gas, state: Array, dt: Array) -> tuple[Arra
     return state + jnp.broadcast_to(replaced, state.shape) * (target - state), resolved
 
 
-def with_ends(state: Array, ends: Array) -> Array:
+def with_ends(equations: Equations, state: Array, ends: Ends) -> Array:
     """The cells between the states of the two ends, if the flow has any."""
-    return jnp.concatenate([ends[..., :1], state, ends[..., 1:]], axis=-1)
+    left, right = ends.states[..., :1], ends.states[..., 1:]
+    if equations.ends == ("fixed", "held"):
+        right *= 1 - jnp.tanh(ends.gain * (equations.moments(state).mass.mean() - ends.mass))
+    return jnp.concatenate([left, state, right], axis=-1)
 
 
-def longest_step(equations: Equations, state: Array, ends: Array) -> Array:
+def longest_step(equations: Equations, state: Array, ends: Ends) -> Array:
     """In which nothing crosses more than a part ``COURANT`` of a cell."""
-    return COURANT / (state.shape[-1] * equations.fastest(with_ends(state, ends)))
+    return COURANT / (state.shape[-1] * equations.fastest(with_ends(equations, state, ends)))
 
 
 def step(
-    equations: Equations, gas: Gas, ends: Array, start: Array, memory: Any, dt: Array
+    equations: Equations, gas: Gas, ends: Ends, start: Array, memory: Any, dt: Array
 ) -> Stepped:
     """Advance every cell by dt."""
     ratio = dt * start.shape[-1]
 
     def stage(state: Array, memory: Any) -> tuple[Array, Any]:
         state, resolved = relax(equations, gas, state, dt / 3)
-        halves, memory, solved = equations.half_fluxes(with_ends(state, ends), memory)
+        halves, memory, solved = equations.half_fluxes(with_ends(equations, state, ends), memory)
         if equations.ends is not None:
             solved = solved[1:-1] & solved[0] & solved[-1]
         fluxes = equations.face_fluxes(state, halves, ratio)
