@@ -20,7 +20,7 @@ if TYPE_CHECKING:
     import xarray
 
 _MAX_BYTES = 2**31
-_COLUMNS = ("value", "stderr", "exact", "floor", "ci95", "std", "reference")
+_COLUMNS = ("value", "stderr", "exact", "floor", "ci95", "std", "reference", "kinetic")
 """A single command's other keys are its result's axes."""
 _ROW_NUMBERS = ("value", "stderr", "exact", "published", "published_stderr")
 _DATA = ("results", "coordinates", "points")

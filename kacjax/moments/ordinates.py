@@ -13,13 +13,14 @@ from kacjax.core import checks
 from kacjax.moments import fluxes
 from kacjax.moments import system as algebra
 from kacjax.moments.checked import CheckedFlow, numpy_for
+from kacjax.moments.flow import relaxation_time
 from kacjax.moments.fluxes import Halves
 from kacjax.moments.system import Columns, Frame, Moments, Shape, System
 
 TAILS = 6.0
 _MOST_MISMATCH = 2e-3
 """Of a Gaussian's mass, mean and variance on the nodes, before they are corrected."""
-_TRACED_NODES, _MOST_NODES = 64, 10**4
+_MOST_NODES = 10**4
 
 
 @jax.tree_util.register_dataclass
@@ -35,7 +36,7 @@ def kinetic(nodes: int | None = None) -> Kinetic:
 
     Args:
         nodes: How many values of v_x, an even number. They span the flow's states. The default
-            resolves the coldest of those, and is at least 48; for a traced flow it is 64.
+            is at least 48, and follows the flow; so a traced flow needs a number.
     """
     if nodes is not None and (nodes := checks.as_count("nodes", nodes, 8, _MOST_NODES)) % 2:
         raise ValueError(f"nodes must be even, got {nodes}")
@@ -65,14 +66,25 @@ def span(start: Frame, ends: Frame, components: int) -> Span:
     return Span(u.min() - push / 2, u.max() + push / 2, xp.sqrt(theta.max() + heat), coldest)
 
 
-def default_nodes(flow: CheckedFlow, has_wall: bool) -> int:
-    """Nodes at most 0.8 of the coldest gas's standard deviation apart."""
-    if checks.is_traced(flow.start, flow.ends):
-        return _TRACED_NODES
-    reached = span(flow.start, flow.ends, flow.gas.components)
+def default_nodes(flow: CheckedFlow, has_wall: bool, time: Any) -> int:
+    """Nodes at most 0.8 of the coldest gas's standard deviation apart.
+
+    In free flight each node carries its own copy of a jump, and the copies would show as stairs. So
+    without walls, neighbours also drift apart by at most two cells before their molecules collide.
+    """
+    gas, cells = flow.gas, flow.start.density.shape[-1]
+    if checks.is_traced(flow.start, flow.ends, gas, time):
+        raise ValueError(
+            "the flow or the time is traced, so the kinetic equation has no default number of "
+            "nodes; give one, as in kj.moments.kinetic(64)"
+        )
+    reached = span(flow.start, flow.ends, gas.components)
     low, high = _bounds(reached, has_wall, np)
     needed = (high - low) / (0.8 * reached.coldest) * (math.pi / 2 if has_wall else 1)
-    return min(max(48, 8 * math.ceil(needed / 8)), _MOST_NODES)
+    if not has_wall:
+        flight = min(time, relaxation_time(gas) / flow.start.density.min(), 0.5 / reached.hottest)
+        needed = max(needed, (high - low) * flight * cells / 2)
+    return min(max(48, 16 * math.ceil(needed / 16)), _MOST_NODES)
 
 
 def _bounds(reached: Span, has_wall: bool, xp: Any) -> tuple[Any, Any]:

@@ -104,6 +104,20 @@ def run(
     >>> round(float(end.profiles.density[25]), 1)
     0.4
     """
+    return solve(*prepared(flow, closure, time, cells, tolerance, max_steps, state, dtype))
+
+
+def prepared(
+    flow: Flow,
+    closure: Closure | Kinetic | str,
+    time: Any,
+    cells: int,
+    tolerance: Any = None,
+    max_steps: int | None = None,
+    state: Any = None,
+    dtype: DTypeLike | None = None,
+) -> tuple[Any, ...]:
+    """The arguments of :func:`solve`: those of :func:`run`, checked and with their defaults."""
     cells, dtype = checks.as_count("cells", cells, MIN_CELLS, MAX_CELLS), checks.float_dtype(dtype)
     layout, checked = as_flow(flow, cells)
     closure = as_closure(closure, checked.gas.components)
@@ -112,18 +126,20 @@ def run(
     if tolerance is not None:
         tolerance = checks.as_real("tolerance", tolerance)
         valid &= checks.positive("tolerance", tolerance)
+    state = None if state is None else checks.as_real("state", state, None)
     if isinstance(closure, Kinetic):
-        closure = Kinetic(closure.nodes or ordinates.default_nodes(checked, layout.has_wall))
+        kept = state.shape[1] if state is not None and state.ndim == 3 else None
+        nodes = closure.nodes or kept or ordinates.default_nodes(checked, layout.has_wall, time)
+        closure = Kinetic(nodes)
     else:
         valid &= closure.check(System(closure.moments, checked.gas.components, layout.sheared))
     if max_steps is None:
         max_steps = _default_steps(checked, closure, time)
     max_steps = checks.as_count("max_steps", max_steps, 1, MAX_STEPS)
-    state = None if state is None else checks.as_real("state", state, None)
     numbers = jax.tree.map(
         lambda x: jnp.asarray(x, dtype), (checked._replace(valid=None), time, tolerance, state)
     )
-    return _run(layout, max_steps, closure, valid, *numbers)
+    return layout, max_steps, closure, valid, *numbers
 
 
 def as_closure(closure: Any, components: int) -> Closure | Kinetic:
@@ -144,14 +160,14 @@ def as_closure(closure: Any, components: int) -> Closure | Kinetic:
 def _default_steps(flow: CheckedFlow, closure: Closure | Kinetic, time: Any) -> int:
     if checks.is_traced(flow.start, flow.ends, time):
         return _TRACED_STEPS
-    steps = 3 * estimated_steps(flow, closure, time)
+    steps = 3 * _estimated_steps(flow, closure, time)
     if steps > MAX_STEPS:
         raise ValueError(f"the run needs about {steps / 3:.2g} steps; lower time or cells")
     # A power of two, so that similar flows share their compiled code.
     return min(2 ** math.ceil(math.log2(steps + 1)), MAX_STEPS)
 
 
-def estimated_steps(flow: CheckedFlow, closure: Closure | Kinetic, time: float) -> float:
+def _estimated_steps(flow: CheckedFlow, closure: Closure | Kinetic, time: float) -> float:
     """About how many steps a concrete flow takes."""
     reached = ordinates.span(flow.start, flow.ends, flow.gas.components)
     reach = ordinates.TAILS if isinstance(closure, Kinetic) else closure.reach
@@ -160,7 +176,7 @@ def estimated_steps(flow: CheckedFlow, closure: Closure | Kinetic, time: float) 
 
 
 @partial(jax.jit, static_argnums=(0, 1))
-def _run(
+def solve(
     layout: Layout,
     max_steps: int,
     closure: Closure | Kinetic,
@@ -170,6 +186,7 @@ def _run(
     tolerance: Array | None,
     state: Array | None,
 ) -> Run:
+    """The compiled part of :func:`run`."""
     equations, cells = _equations(layout, closure, flow), flow.start.density.shape[-1]
     together = Frame(*(jnp.append(a, b) for a, b in zip(flow.start, flow.ends, strict=True)))
     maxwellians, resolved = equations.gaussian(together, Shape())

@@ -96,7 +96,7 @@ def sweep(
             style["color"] = colormaps["viridis"](0.9 * n / (len(curves) - 1))
         margin = 0 if errors is None else _width(_replicas(one)) * np.ravel(errors)
         color = _curve(ax, at, np.ravel(one[variable]), margin, **style)
-        for companion in ("exact", "floor"):
+        for companion in ("exact", "floor", "kinetic"):
             if (known := one.get(f"{name}:{companion}")) is not None:
                 legend = companion if n == shown[-1] else None
                 _exact(ax, at, np.ravel(known), legend, color if others else "k")

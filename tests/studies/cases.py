@@ -5,6 +5,7 @@ from typing import get_args
 
 import jax
 
+from kacjax.moments import runs
 from kacjax.studies import diffusion, flow
 
 KEY = jax.random.key(0)
@@ -33,6 +34,7 @@ CASES = [
     ("flow", {"resample_every": 10}),
     *(("diffusion", {"estimator": name}) for name in ("analog", "roulette", "learned")),
     *(("closure", {"method": m, "moments": "0,1,0.5,2.5"}) for m in ("maxent", "wasserstein")),
+    ("moments", {"case": "riemann", "closure": "grad"}),
 ]
 
 
@@ -46,6 +48,8 @@ def replica_of(study):
     """The function of a key that a study runs."""
     if study.name == "closure":
         return lambda key: study._solve(key, *study._arguments()[1:])
+    if study.name == "moments":
+        return lambda key: runs.solve(*study.arguments(study.closure))
     if study.name == "diffusion":
         gap = study.inverse_knudsen, study._fractions()
         estimator, _ = study._estimator(KEY, *gap)
