@@ -33,10 +33,21 @@ def flow_figure(dataset: "xarray.Dataset") -> Figure:
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
     maps = above.subplots(3, 1) if stacked else above.subplots(1, 3)
     for ax, name in zip(maps, _FIELDS, strict=True):
-        flow(dataset, name, ax=ax, streamlines=name == "speed")
+        flow(dataset, name, ax=ax, streamlines=name == "speed" and not _is_noise(dataset))
+    if _is_noise(dataset):
+        maps[0].set_title("no streamlines: the velocity is within its noise", fontsize="small")
     for ax, name in zip(below.subplots(1, 3), _FLUXES, strict=True):
         _draw_fluxes(ax, dataset, name)
     return figure
+
+
+def _is_noise(dataset: "xarray.Dataset") -> bool:
+    """Whether noise makes up over half of the velocity's mean square."""
+    measured, noise = (
+        sum(float((dataset[f"velocity_{axis}{column}"] ** 2).sum()) for axis in "xy")
+        for column in ("", ":stderr")
+    )
+    return noise > measured / 2
 
 
 def _draw_fluxes(ax: Axes, dataset: "xarray.Dataset", name: str) -> None:

@@ -1,6 +1,7 @@
 """``kacjax flow normal-shock``: a standing shock between two reservoirs."""
 
 import dataclasses
+import math
 from typing import Any, ClassVar, Self
 
 import jax
@@ -17,13 +18,15 @@ from kacjax.dsmc.room import default_room
 from kacjax.dsmc.start import MAX_CELLS, MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies import flow_results
-from kacjax.studies.base import Axis, Result, Work, averaged
+from kacjax.studies.base import Axis, Outcome, Result, Work, averaged
 from kacjax.studies.sampled_flow import Lengths, SampledFlow
 
 _PROFILES = ("density", "velocity_x", "temperature", "stress_xx", "heat_flux_x")
-_SNAPSHOTS, _PER_CELL, _LEAST_CELLS = 32, 500, 10
+_SNAPSHOTS, _PER_CELL, _LEAST_CELLS = 256, 100, 10
 _END = 10
 """The states on either side are the means over one part in so many of the cells."""
+_FARTHEST = 0.25
+"""A shock farther than this share of the box from its middle feels a reservoir."""
 _ARGON = {"mach": 2, "omega": 0.81}
 _ARGON_THICKNESS = 4.8
 
@@ -52,7 +55,9 @@ class NormalShock(SampledFlow):
         cells = self.count("cells", resolution.default_cells(flow), _LEAST_CELLS, MAX_CELLS)
         dt = self.time_step(resolution.default_dt(flow))
         passage = float(flow.length / flow.start.velocity[:, 0].min()) / dt
-        counts = self.counts(_PER_CELL * cells, Lengths(np.ceil(passage), 2 * passage), _SNAPSHOTS)
+        steps = self.count("steps", _SNAPSHOTS, 1)
+        rows = max(n for n in range(1, _SNAPSHOTS + 1) if steps % n == 0)
+        counts = self.counts(_PER_CELL * cells, Lengths(math.ceil(passage), 2 * passage), rows)
         room = default_room(flow, cells, counts["particles"], dt)
         counts["room"] = self.count("room", room, counts["particles"], MAX_PARTICLES)
         return dataclasses.replace(self, cells=cells, dt=dt, **counts)
@@ -76,7 +81,20 @@ class NormalShock(SampledFlow):
             label = label.replace("across the gap", "along x")
             shown = {"in_table": False, "in_figure": name != "stress_xx"}
             results[name] = averaged(estimate, name, label=label, unit=unit, axis=x, **shown)
+        label = "share of snapshots with the shock near an end"
+        hidden = {"in_table": False, "in_figure": False, "is_detail": True}
+        results["strayed"] = averaged(estimate, "strayed", label=label, **hidden)
         return results | flow_results.counts(estimate)
+
+    def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
+        outcome = super().run(key, replicas, devices)
+        if not (share := float(outcome.results["strayed"].value)) > 0:
+            return outcome
+        note = (
+            f"In {share:.1%} of the snapshots the shock had wandered near a reservoir, which "
+            "distorts it. Use more particles, or more replicas of fewer steps."
+        )
+        return outcome._replace(notes=(*outcome.notes, note))
 
     def _is_argon(self) -> bool:
         return all(getattr(self, name) == value for name, value in _ARGON.items())
@@ -103,7 +121,8 @@ def _outputs(flow: dsmc.Flow, run: Any) -> dict[str, Any]:
     end = cells // _END
     for name in ("density", "temperature"):
         found[f"{name}_ratio"] = profiles[name][:, -end:].mean() / profiles[name][:, :end].mean()
-    return found | {"thickness": measures.shock_thickness(flow, density)}
+    strayed = (abs(offsets) > _FARTHEST * cells).mean()
+    return found | {"thickness": measures.shock_thickness(flow, density), "strayed": strayed}
 
 
 def _shifted(profile: Array, offset: Array) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import warnings
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from kacjax import dsmc
 from kacjax.core import checks
 from kacjax.dsmc.plane import measures
-from kacjax.dsmc.plane.cases import cylinder_reach
+from kacjax.dsmc.plane.cases import box_error, cylinder_reach
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies import plane_results
 from kacjax.studies.base import Result, Work, averaged
@@ -26,6 +27,8 @@ class _Case(PlaneFlow):
     units: ClassVar[plane_results.Units] = plane_results.SCALED
     headline: ClassVar[tuple[str, str, str]]
     """The main result's name, label and unit."""
+    length: ClassVar[str]
+    """The unit of length, in words."""
     case: str
     knudsen: float = 1.0
     accommodation: float = 1.0
@@ -70,7 +73,7 @@ class _Case(PlaneFlow):
         return {name: main} | others
 
     def notes(self) -> list[str]:
-        return ["Kn is 1 / (sqrt(2) pi d^2 n L).", *super().notes()]
+        return [f"Kn is 1 / (sqrt(2) pi d^2 n L), and L is {self.length}.", *super().notes()]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -78,6 +81,7 @@ class Cavity(_Case):
     """A unit square under a sliding lid."""
 
     headline: ClassVar = "drag", "mean shear stress on the lid", "p0"
+    length: ClassVar = "the side"
     wall_speed: float = 0.2
 
     def plane(self) -> dsmc.Plane:
@@ -106,6 +110,7 @@ class Cylinder(_Case):
     """A cylinder of unit diameter in a stream."""
 
     headline: ClassVar = "drag_coefficient", "drag / (rho U^2 D / 2)", ""
+    length: ClassVar = "the diameter"
     speed_ratio: float = 2.0
     segments: float = 100
     reach: float | None = None
@@ -113,7 +118,11 @@ class Cylinder(_Case):
     def resolved(self) -> Self:
         checks.require("knudsen", self.knudsen, "positive", lambda x: x > 0)
         checks.positive("speed_ratio", self.speed_ratio)
-        reach = cylinder_reach(self.knudsen, self.speed_ratio) if self.reach is None else self.reach
+        with warnings.catch_warnings():
+            # The notes say this.
+            warnings.filterwarnings("ignore", "The sides of the box")
+            default = cylinder_reach(self.knudsen, self.speed_ratio)
+        reach = default if self.reach is None else self.reach
         filled = dataclasses.replace(self, reach=reach, segments=self.count("segments", 0, 3))
         return super(Cylinder, filled).resolved()
 
@@ -130,12 +139,22 @@ class Cylinder(_Case):
             return {}
         return {"exact": measures.free_molecular_drag(self.speed_ratio, self.accommodation)}
 
+    def notes(self) -> list[str]:
+        free = math.isinf(self.knudsen)
+        error = 0 if free else box_error(self.knudsen, self.speed_ratio, self.reach)
+        too_near = (
+            f"The sides of the box raise the drag by about {100 * error:.2g}% over that in an "
+            "unbounded stream. A larger reach lowers that."
+        )
+        return [too_near] * bool(error > 0.01) + super().notes()
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class KnudsenPump(_Case):
     """A closed channel of unit width, whose walls grow hotter along it."""
 
     headline: ClassVar = "pressure_ratio", "pressure on the right end / on the left", ""
+    length: ClassVar = "the width"
     wall_temperature_difference: float = 0.5
     aspect_ratio: float = 5.0
 
