@@ -5,9 +5,13 @@ from scipy import integrate, optimize
 
 
 def numpy_newton(
-    functions: np.ndarray, targets: np.ndarray, start: np.ndarray, tolerance: float
+    functions: np.ndarray,
+    targets: np.ndarray,
+    start: np.ndarray,
+    tolerance: float,
+    log_weights: np.ndarray | None = None,
 ) -> np.ndarray:
-    """Damped Newton steps for a whole batch, on equally weighted nodes; solved problems drop out.
+    """Damped Newton steps for a whole batch; solved problems drop out.
 
     The problems share ``functions``, of shape (nodes, size), so that every sum is one BLAS call.
     """
@@ -17,6 +21,8 @@ def numpy_newton(
 
     def evaluate(multipliers: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, ...]:
         masses = multipliers @ functions.T
+        if log_weights is not None:
+            masses += log_weights
         top = masses.max(axis=1, keepdims=True)
         masses -= top
         total = np.exp(masses, out=masses).sum(axis=1)

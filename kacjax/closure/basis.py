@@ -37,6 +37,18 @@ def _product(first: Polynomial, second: Polynomial) -> Polynomial:
 
 
 SPEED_SQUARED: Polynomial = ((2, 0, 0), (0, 2, 0), (0, 0, 2))
+_X: Polynomial = ((1, 0, 0),)
+_XX, _RR = SPEED_SQUARED[:1], SPEED_SQUARED[1:]
+_AXIAL_13 = (_X, _XX, _RR, _product(_X, SPEED_SQUARED))
+_AXISYMMETRIC = {
+    13: _AXIAL_13,
+    14: (*_AXIAL_13, _product(SPEED_SQUARED, SPEED_SQUARED)),
+    35: (
+        *(_X, _XX, _RR),
+        *(_product(_X, _XX), _product(_X, _RR)),
+        *(_product(_XX, _XX), _product(_XX, _RR), _product(_RR, _RR)),
+    ),
+}
 
 
 @jax.tree_util.register_static
@@ -57,6 +69,7 @@ class Basis:
     size: int
     _terms: tuple[Polynomial, ...] = dataclasses.field(default=(), repr=False)
     _function: Callable[[Array], Array] | None = None
+    axisymmetric: bool = False
 
     @classmethod
     def polynomials(cls, order: int, dim: int = 1) -> "Basis":
@@ -66,12 +79,20 @@ class Basis:
         return _polynomial_basis(tuple((powers,) for powers in monomials(order, dim)[1:]))
 
     @classmethod
-    def moment_set(cls, count: int) -> "Basis":
+    def moment_set(cls, count: int, axisymmetric: bool = False) -> "Basis":
         """A set of kinetic theory, in three dimensions. Less the mass, it has count - 1 functions.
 
         5 is v and v^2. 10 is the monomials to order 2; 13 adds v v^2 to those, and 14 then v^4.
         35 is the monomials to order 4.
+
+        The ``axisymmetric`` forms keep the functions that a turn about the x axis leaves alone,
+        and are solved on a grid of two dimensions. With r^2 = y^2 + z^2, 13 is x, x^2, r^2 and
+        x v^2, and 14 adds v^4. 35 is x, x^2, r^2, x^3, x r^2, x^4, x^2 r^2 and r^4.
         """
+        if axisymmetric:
+            if checks.as_count("count", count) not in _AXISYMMETRIC:
+                raise ValueError(f"count must be 13, 14 or 35 for an axisymmetric set, got {count}")
+            return _polynomial_basis(_AXISYMMETRIC[int(count)], axisymmetric=True)
         if checks.as_count("count", count) not in (5, 10, 13, 14, 35):
             raise ValueError(f"count must be 5, 10, 13, 14 or 35, got {count}")
         terms = cls.polynomials(4 if count == 35 else 2, 3)._terms
@@ -106,8 +127,8 @@ class Basis:
 
 
 @cache
-def _polynomial_basis(terms: tuple[Polynomial, ...]) -> Basis:
-    return Basis(len(terms[0][0]), sum(terms[-1][0]), len(terms), terms)
+def _polynomial_basis(terms: tuple[Polynomial, ...], axisymmetric: bool = False) -> Basis:
+    return Basis(len(terms[0][0]), sum(terms[-1][0]), len(terms), terms, None, axisymmetric)
 
 
 def algebra_of(basis: Basis) -> "Algebra | None":
@@ -170,9 +191,17 @@ class Algebra:
         ]
         self.roots = roots + [SPEED_SQUARED] * (not complete and basis.order == 4)
         """Polynomials whose products all have known means."""
-        self.complete = complete
+        if basis._terms == _AXISYMMETRIC[35]:
+            self.roots = [*roots, _XX, _RR, ((1, 1, 0),)]
+        self.complete, self.axisymmetric = complete, basis.axisymmetric
         self.gaps = np.maximum(self.powers[:, None] - self.powers, 0)
         """The power of the mean in each term of the binomial theorem."""
+
+    def mean_of(self, moments: Any) -> Any:
+        """The mean of each component."""
+        if self.axisymmetric:
+            return moments[0] * np.array([1, 0, 0], moments.dtype)
+        return moments[: self.powers.shape[1]]
 
     @cached_property
     def squares(self) -> np.ndarray:

@@ -28,7 +28,7 @@ def if_hard(hard: Array, finish: Callable[..., State], problem: Any, state: Stat
 
     @run.def_vmap
     def _(size: int, batched: Any, hard: Array, problem: Any, state: State) -> tuple[State, Any]:
-        hard_axis, axes, state_axes = axes_of(batched)
+        hard_axis, axes, state_axes = _axes_of(batched)
         every_lane = jax.vmap(lambda *args: args, (hard_axis, state_axes), axis_size=size)
         hard, state = every_lane(hard, state)
         in_turn = partial(jax.vmap(sequential_vmap(finish), (0, axes, 0)), hard, problem)
@@ -39,7 +39,7 @@ def if_hard(hard: Array, finish: Callable[..., State], problem: Any, state: Stat
     return run(hard, problem, state)
 
 
-def axes_of(batched: Any) -> tuple[Any, ...]:
+def _axes_of(batched: Any) -> tuple[Any, ...]:
     """The ``in_axes`` of the arguments that a batching rule receives."""
     return jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
 

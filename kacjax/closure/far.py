@@ -7,6 +7,7 @@ mass, and is integrated on nodes of its own. The peak can then move any distance
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,9 @@ from kacjax.closure.dual import Dual
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
 from kacjax.closure.linear import apply
-from kacjax.closure.keeping_newton import KEEPING_NEWTON
+from kacjax.closure.minimum import expansion
+from kacjax.closure.newton import NEWTON
+from kacjax.closure.points import Points
 from kacjax.core.loops import select
 
 NODES = 32
@@ -34,6 +37,17 @@ class _Trial(NamedTuple):
     """Of x, x^2, ..."""
     value: Array
     grid: Grid
+
+
+class _Chase(NamedTuple):
+    proposed: Array
+    """The coefficients to balance and try next."""
+    newton: Any
+    best: _Trial
+    least: Array
+    """The largest error in a moment of the best trial."""
+    stalls: Array
+    steps: Array
 
 
 def fitted(coefficients: Array, count: int = NODES) -> Grid:
@@ -55,48 +69,54 @@ def chase(family: Family, tolerance: float, budget: Array) -> tuple[Array, Grid,
     algebra, target = algebra_of(family.basis), family.target
     assert algebra is not None
 
+    covariance, back = family.covariance, algebra.from_hermite
+    if covariance is not None:
+        covariance = jnp.einsum("ij,jk,lk->il", back, covariance, back, precision="highest")
+
     def on(grid: Grid) -> Dual:
         # Powers, unlike Hermite functions, let the highest coefficient change alone.
         features = evaluate(family.basis, grid.nodes) - target[:, None]
-        return Dual(features, grid.log_weights()[None], jnp.ones_like(target[:1]))
+        points = Points(features, grid.log_weights()[None], family.shares)
+        return Dual(points, family.shares, covariance)
+
+    def untried(coefficients: Array) -> _Trial:
+        blank = jnp.ones((1, NODES * pieces.piece_count(len(target))), target.dtype)
+        return _Trial(coefficients, jnp.full_like(target[0], jnp.inf), Grid(blank, blank))
 
     def balanced(coefficients: Array) -> _Trial:
         def halve(_: Array, carry: tuple[Array, Array, _Trial]) -> tuple[Array, Array, _Trial]:
             low, high, best = carry
             middle = jnp.sqrt(low * high)
             tried = coefficients.at[-1].set(-middle)
-            dual = on(grid := fitted(tried))
-            point = dual.at(tried)
-            excess = dual.gradient(point)[-1] / family.units[-1]
+            value, gradient = jax.value_and_grad(on(grid := fitted(tried)).value)(tried)
+            excess = gradient[-1] / family.units[-1]
             # Rounding makes the mass of too distant a peak jump. Such a trial is refused.
-            value, light = jnp.where(excess > -_IMBALANCE, point.value, jnp.inf), excess <= 0
+            value, light = jnp.where(excess > -_IMBALANCE, value, jnp.inf), excess <= 0
             best = select(light, _Trial(tried, value, grid), best)
             return jnp.where(light, low, middle), jnp.where(light, middle, high), best
 
         low, high = jnp.asarray(_HIGHEST, target.dtype)
-        return lax.fori_loop(0, _HALVINGS, halve, (low, high, nothing))[2]
+        return lax.fori_loop(0, _HALVINGS, halve, (low, high, untried(coefficients)))[2]
 
-    def step(carry: tuple[_Trial, _Trial, Array, Array, Array]) -> tuple:
-        now, best, least, stalls, steps = carry
-        dual = on(now.grid)
-        point = dual.at(now.coefficients)
-        gradient = dual.gradient(point)
-        error = jnp.max(abs(gradient) / family.units)
-        # The first turn only balances the start.
-        gradient = jnp.where(steps < 0, 0, gradient)
-        extra = {"hessian": dual.hessian(point), "evaluate": balanced}
-        new: Any = KEEPING_NEWTON.update(gradient, now, now.coefficients, **extra)[1]
-        falls = new.value < now.value - 1e-13
-        stalls = jnp.where(falls | (error < least / 2), 0, stalls + 1)
-        return new, select(error < least, now, best), jnp.fmin(error, least), stalls, steps + 1
+    def turn(now: _Chase) -> _Chase:
+        trial = balanced(now.proposed)
+        _, gradient, _, hessian = expansion(on(trial.grid).value_and_sums, trial.coefficients)
+        accepted, error = now.newton.accepts(trial.value), jnp.max(abs(gradient) / family.units)
+        update, newton = NEWTON.update(
+            gradient, now.newton, trial.coefficients, value=trial.value, hessian=hessian()
+        )
+        gains = (trial.value < now.newton.value - 1e-13) | (error < now.least / 2)
+        stalls = jnp.where(gains, 0, now.stalls + 1)
+        best, least = select(accepted & (error < now.least), (trial, error), (now.best, now.least))
+        stalls = jnp.where(newton.rate == 0, _MOST_STALLS, jnp.where(accepted, stalls, now.stalls))
+        proposed = trial.coefficients + update
+        return _Chase(proposed, newton, best, least, stalls, now.steps + accepted)
 
-    def going(carry: tuple[_Trial, _Trial, Array, Array, Array]) -> Array:
-        _, _, least, stalls, steps = carry
-        return (least > tolerance) & (stalls < _MOST_STALLS) & (steps < budget)
+    def going(now: _Chase) -> Array:
+        return (now.least > tolerance) & (now.stalls < _MOST_STALLS) & (now.steps < budget)
 
-    blank = jnp.ones((1, NODES * pieces.piece_count(len(target))), target.dtype)
-    start, inf = apply(algebra.to_hermite.T, family.confining()), jnp.full_like(target[0], jnp.inf)
-    nothing = _Trial(start, inf, Grid(blank, blank))
-    carry = (nothing, nothing, inf, jnp.int32(0), jnp.int32(-1))
-    _, best, _, _, steps = lax.while_loop(going, step, carry)
-    return best.coefficients, best.grid, jnp.maximum(steps, 0)
+    start = untried(apply(algebra.to_hermite.T, family.confining()))
+    newton = NEWTON.init(start.coefficients)
+    first = _Chase(start.coefficients, newton, start, start.value, jnp.int32(0), jnp.int32(-1))
+    end = lax.while_loop(going, turn, first)
+    return end.best.coefficients, end.best.grid, jnp.maximum(end.steps, 0)

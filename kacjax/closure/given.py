@@ -8,6 +8,7 @@ from jax import lax
 
 from kacjax.closure import floats
 from kacjax.closure.basis import MAX_ORDER, Algebra, Basis, algebra_of
+from kacjax.closure.linear import is_positive_definite
 from kacjax.core import checks
 
 EXACT_ENOUGH = 1e-12
@@ -28,6 +29,8 @@ class Given(NamedTuple):
     """origin - center, for the multipliers, which are those of H(v - center)."""
     unrealizable: Any
     """Whether doubles have shown that no density has these moments."""
+    covariance: Any = None
+    """Of the values, if they have errors."""
 
 
 def as_moments(moments: Any, basis: Any) -> tuple[Any, Basis, Any]:
@@ -47,7 +50,9 @@ def as_moments(moments: Any, basis: Any) -> tuple[Any, Basis, Any]:
     return moments, basis, checks.finite("moments", moments)
 
 
-def as_given(moments: Any, basis: Any, center: Any, dtype: Any = None) -> tuple[Given, Basis, Any]:
+def as_given(
+    moments: Any, basis: Any, center: Any, dtype: Any = None, covariance: Any = None
+) -> tuple[Given, Basis, Any]:
     """A user's moments about ``center`` in ``dtype``, their basis, and whether they are valid.
 
     Concrete moments of polynomials are first centred and scaled in doubles.
@@ -63,6 +68,9 @@ def as_given(moments: Any, basis: Any, center: Any, dtype: Any = None) -> tuple[
         )
     valid &= checks.finite("center", center)
     algebra, precision = algebra_of(basis), _precision_of(moments)
+    if covariance is not None:
+        covariance, sound = _as_covariance(covariance, basis.size)
+        valid &= sound
     doubt: Any = np.zeros(basis.size)
     mean, exponent, unrealizable = np.zeros(basis.dim), 0, False
     if checks.is_traced(values):
@@ -72,8 +80,10 @@ def as_given(moments: Any, basis: Any, center: Any, dtype: Any = None) -> tuple[
     elif algebra is None:
         floats.require_size("the largest moment", abs(values).max(), dtype)
     else:
-        mean = values[: basis.dim]
+        mean = algebra.mean_of(values)
         values, doubt, exponent = central_moments(algebra, values, precision)
+        if covariance is not None:
+            covariance = _central_covariance(algebra, covariance, mean, exponent)
         unrealizable = _is_unrealizable(algebra, values, doubt)
         if basis.order > 1:
             variance = max(algebra.variances[0] @ values, 0)
@@ -81,6 +91,8 @@ def as_given(moments: Any, basis: Any, center: Any, dtype: Any = None) -> tuple[
     origin, residue, shift = _origin(center, mean, dtype)
     values, doubt = floats.rounded(values, dtype), floats.rounded(doubt, dtype)
     given = Given(values, doubt, np.int32(exponent), origin, residue, shift, np.bool_(unrealizable))
+    if covariance is not None:
+        given = given._replace(covariance=floats.rounded(covariance, dtype))
     return given, basis, valid
 
 
@@ -93,6 +105,42 @@ def without_units(moments: Any, dtype: Any) -> tuple[Given, int]:
     unrealizable = np.bool_(_is_unrealizable(algebra, values, doubt))
     values, doubt = floats.rounded(values, dtype), floats.rounded(doubt, dtype)
     return Given(values, doubt, np.int32(0), zero, zero, zero, unrealizable), exponent
+
+
+def _as_covariance(covariance: Any, size: int) -> tuple[Any, Any]:
+    """A user's matrix, or vector of variances, as a matrix; and whether it is valid."""
+    matrix = checks.as_real("covariance", covariance, ndim=(1, 2))
+    if matrix.shape not in ((size,), (size, size)):
+        raise ValueError(
+            f"covariance must be {size} variances or a {size} x {size} matrix, "
+            f"got shape {matrix.shape}"
+        )
+    traced = checks.is_traced(matrix)
+    xp: Any = jnp if traced else np
+    valid = checks.finite("covariance", matrix)
+    matrix = xp.diag(matrix) if matrix.ndim == 1 else matrix
+    valid &= checks.non_negative("covariance's diagonal", matrix.diagonal())
+    fixed = lax.stop_gradient(matrix) if traced else matrix
+    sizes = xp.sqrt(xp.where(fixed.diagonal() > 0, fixed.diagonal(), 1))
+    # The slack admits a singular matrix that was computed in float32.
+    correlations, slack = fixed / sizes[:, None] / sizes[None], 1e-5 * size
+    symmetric = abs(correlations - correlations.T).max() <= slack
+    correlations = correlations + slack * np.eye(size, dtype=matrix.dtype)
+    if traced:
+        valid &= symmetric & is_positive_definite(correlations)
+    elif not (symmetric and np.linalg.eigvalsh(correlations)[0] > 0):
+        raise ValueError("covariance must be symmetric and positive semi-definite")
+    return (matrix + matrix.T) / 2, valid
+
+
+def _central_covariance(algebra: Algebra, covariance: Any, mean: np.ndarray, exponent: int) -> Any:
+    """The covariance of what :func:`central_moments` gives, with the mean held as it is."""
+    matrix = algebra.shift(np.ldexp(mean, -exponent)) @ algebra.to_monomials
+    matrix = np.ldexp(matrix, -exponent * algebra.degrees[None])
+    if not checks.is_traced(covariance):
+        return matrix @ covariance @ matrix.T
+    matrix = floats.rounded(matrix, covariance.dtype)
+    return jnp.einsum("ij,jk,lk->il", matrix, covariance, matrix, precision="highest")
 
 
 def _precision_of(moments: Any) -> Any:
@@ -112,7 +160,7 @@ def central_moments(
     least = np.minimum(powers + precision.minexp, 64)
     underflow = np.where(abs(moments) < float(precision.tiny), np.ldexp(1.0, least), 0)
     moments = np.ldexp(moments, powers)
-    matrix = algebra.shift(moments[: algebra.powers.shape[1]])
+    matrix = algebra.shift(algebra.mean_of(moments))
     raw = algebra.to_monomials @ moments
     raw[0] = 1
     doubt = abs(raw) * float(precision.eps / 2) + abs(algebra.to_monomials) @ underflow

@@ -13,6 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+Bounded = bool | tuple[bool, ...]
+"""Whether the density may be alive at the ends: of every axis, or of each."""
+_WIDER = 1.25
+
 
 class Grid(NamedTuple):
     """A rule for each axis, as (dim, n) arrays."""
@@ -38,16 +42,36 @@ def _unit_rule(count: int, bounded: bool) -> tuple[np.ndarray, np.ndarray]:
     return (nodes + 1) / 2, weights / 2
 
 
-def spanning(box: Array, count: int, bounded: bool = False) -> Grid:
+def _unit_rules(count: int, bounded: Bounded, dtype: np.dtype) -> np.ndarray:
+    """The nodes and the weights on (0, 1), with a row for each entry of ``bounded``."""
+    return np.stack([_unit_rule(count, bool(x)) for x in np.atleast_1d(bounded)], 1).astype(dtype)
+
+
+def first_box(order: int, spread: Array, limits: Array) -> Array:
+    """Wide enough for a Gaussian's moments of this order, within the support."""
+    reach = (7 + order / 4 if spread.dtype == np.float64 else 5.5 + order / 4) * spread
+    return _within(jnp.stack([-reach, reach], axis=1), limits)
+
+
+def widened(box: Array, limits: Array, factor: float = _WIDER) -> Array:
+    """By default, the box of the independent check. The density is 0 outside it."""
+    return _within(box + (factor - 1) / 2 * (box - box[:, ::-1]), limits)
+
+
+def _within(box: Array, limits: Array) -> Array:
+    return jnp.clip(box, limits[:, :1], limits[:, 1:])
+
+
+def spanning(box: Array, count: int, bounded: Bounded = False) -> Grid:
     """``count`` nodes along each side of a (dim, 2) box."""
-    nodes, weights = (x.astype(box.dtype)[None] for x in _unit_rule(count, bounded))
+    nodes, weights = _unit_rules(count, bounded, box.dtype)
     low, length = box[:, :1], box[:, 1:] - box[:, :1]
     return Grid(low + length * nodes, length * weights)
 
 
-def packed(box: Array, live: Array, count: int, bounded: bool = False) -> Grid:
+def packed(box: Array, live: Array, count: int, bounded: Bounded = False) -> Grid:
     """``count`` nodes in the live ones of the equal cells that divide each side of the box."""
-    nodes, weights = (x.astype(box.dtype)[None] for x in _unit_rule(count, bounded))
+    nodes, weights = _unit_rules(count, bounded, box.dtype)
     before = jnp.cumsum(live, axis=1).astype(box.dtype)
     total = before[:, -1:]
     along = total * nodes

@@ -1,4 +1,4 @@
-"""The minimum of a convex function of the multipliers, by optax, and the derivative of its place."""
+"""The minimum of a convex function of the multipliers, by optax, and its derivative."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeAlias

@@ -32,6 +32,8 @@ class Standard(NamedTuple):
     status: Array
     rounding: Array | float = 0.0
     """The largest relative uncertainty that rounding leaves in ``target``."""
+    realizable: Array | bool = True
+    """Moments that have errors are posed even if this is false."""
 
 
 def as_scale(scale: Any, dtype: Any) -> tuple[Any, Any]:
@@ -63,7 +65,7 @@ def mean_and_variances(basis: Basis, moments: Array) -> tuple[Array, Array]:
     """Of each component, for a polynomial basis of order 2 or more."""
     algebra = algebra_of(basis)
     assert algebra is not None
-    mean = moments[: basis.dim]
+    mean = algebra.mean_of(moments)
     variances = apply(algebra.variances, moments) - mean**2
     if not algebra.complete and basis.order == 2:
         variances = jnp.full_like(variances, variances.mean())
@@ -140,7 +142,7 @@ def standardise(
         return Standard(given.residue, scale, target, spread, status)
     moments, doubt, unit = balance(algebra, given)
     fixed = lax.stop_gradient(moments)
-    mean, negative, erased = fixed[: basis.dim], jnp.bool_(False), jnp.bool_(False)
+    mean, negative, erased = algebra.mean_of(fixed), jnp.bool_(False), jnp.bool_(False)
     if basis.order > 1:
         variances = mean_and_variances(basis, fixed)[1]
         noise = 2 * jnp.finfo(dtype).eps * jnp.sum(mean**2) + apply(algebra.variances, doubt)
@@ -160,11 +162,16 @@ def standardise(
     change = jnp.where(jnp.all(abs(gaussian - target) <= 2 * rounding), gaussian - target, 0)
     relative = jnp.max(rounding / jnp.maximum(1, abs(target)))
     doubtful = ~realizable & nearly & ~negative & (relative > EXACT_ENOUGH) & ~given.unrealizable
+    realizable &= ~given.unrealizable
+    exact = given.covariance is None
     status = first_failure(
         (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
         (erased | (is_erased(target, rounding) & ~negative), Status.MOMENTS_ROUNDED),
-        (doubtful, Status.PRECISION_LIMIT if dtype == np.float32 else Status.MOMENTS_ROUNDED),
-        (negative | ~realizable | given.unrealizable, Status.UNREALIZABLE),
+        (
+            doubtful & exact,
+            Status.PRECISION_LIMIT if dtype == np.float32 else Status.MOMENTS_ROUNDED,
+        ),
+        (negative | (~realizable & exact), Status.UNREALIZABLE),
         (is_misplaced(given, scale), Status.PRECISION_LIMIT),
     )
     ok = status == Status.OK
@@ -173,7 +180,8 @@ def standardise(
     # A constant spread gives every problem of a batch the same first grid.
     spread = jnp.ones(1, dtype) if basis.dim == 1 else spread
     place, scale = jnp.where(ok, place, 0), jnp.where(ok, scale, 1)
-    return Standard(place, scale, target + jnp.where(ok, change, 0), spread, status, relative)
+    target += jnp.where(ok, change, 0)
+    return Standard(place, scale, target, spread, status, relative, realizable)
 
 
 def is_misplaced(given: Given, scale: Array) -> Array:

@@ -12,10 +12,9 @@ from jax.typing import ArrayLike
 from kacjax.closure import floats, linear
 from kacjax.closure import moments as raw
 from kacjax.closure.basis import Basis, algebra_of, as_columns, evaluate, public
-from kacjax.closure.densities import as_strength
-from kacjax.closure.dual import condition_number
-from kacjax.closure.family import transport_cost
 from kacjax.closure.given import Given, as_given
+from kacjax.closure.minimum import condition_number
+from kacjax.closure.transport import as_strength, transport_cost
 from kacjax.closure.weights import ENOUGH_STEPS, as_mask
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative

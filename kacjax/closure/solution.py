@@ -11,19 +11,22 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
-from kacjax.closure import floats
+from kacjax.closure import floats, symmetry
 from kacjax.closure import grid as grids
 from kacjax.closure.basis import as_columns, public
-from kacjax.closure.dual import condition_number
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
+from kacjax.closure.minimum import condition_number
 from kacjax.closure.moments import spoil
+from kacjax.closure.tails import Density
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
 from kacjax.core.status import Status
 
 _CELLS = {1: 16384, 2: 384, 3: 64}
 _CORRECTIONS = {1: 4, 2: 12, 3: 24}
+_AZIMUTHS = 16
+"""Round the axis of an axisymmetric density: exact for polynomials of any lower degree."""
 _COARSEST = 0.2
 """Velocities that are spaced wider than this, in deviations, would move the moments by over 1%."""
 
@@ -108,8 +111,8 @@ class Solution:
 
 def _log_density(solution: Solution) -> Callable[[Array], Array]:
     family, multipliers = solution._family, solution._conditioned
-    log_partitions = family.on(solution._grid).log_partitions(multipliers)
-    return lambda x: family.log_density(x, multipliers, log_partitions)
+    sums = family.dual(solution._grid).integral.sums(multipliers)
+    return Density(family, multipliers, sums.log_partitions).log
 
 
 @jax.jit
@@ -119,9 +122,11 @@ def _density(solution: Solution, offsets: Array, blur: Array) -> Array:
     x = family.standardised(offsets)
     # The slack keeps a bound of the support inside, however it was rounded.
     slack = 4 * jnp.finfo(x.dtype).eps * (high - low)
-    slack += blur * abs(family.origin + family.mean)[:, None] / family.scale
-    outside = jnp.any((x < low - slack) | (x > high + slack), axis=0)
-    density = jnp.exp(_log_density(solution)(jnp.where(outside[None], (low + high) / 2, x)))
+    slack += blur * abs(family.origin + family.mean)[: len(low), None] / family.scale
+    places = symmetry.coordinates(family.basis, lax.stop_gradient(x))
+    outside = jnp.any((places < low - slack) | (places > high + slack), axis=0)
+    middle = symmetry.embedded(family.basis, (low + high) / 2)
+    density = jnp.exp(_log_density(solution)(jnp.where(outside[None], middle, x)))
     exponent = floats.exponent_of(family.scale)
     density /= floats.times_power_of_two(family.scale, -exponent) ** len(x)
     density = floats.times_power_of_two(density, -exponent * len(x))
@@ -130,13 +135,17 @@ def _density(solution: Solution, offsets: Array, blur: Array) -> Array:
 
 @jax.jit
 def _quadrature(solution: Solution) -> tuple[Array, Array]:
-    family, grid = solution._family, solution._grid
-    return public(family.velocities(grid.points())), family.on(grid).masses(solution._conditioned)
+    family = solution._family
+    x, points = family.on(solution._grid)
+    rings = symmetry.rings(family.basis, x, _AZIMUTHS)
+    masses = jnp.repeat(points.masses(solution._conditioned) / rings.shape[-1], rings.shape[-1])
+    return public(family.velocities(rings.reshape(len(x), -1))), masses
 
 
 @jax.jit
 def _condition(solution: Solution) -> Array:
-    hessian = jax.hessian(solution._family.on(solution._grid).value)(solution._conditioned)
+    dual = solution._family._replace(covariance=None).dual(solution._grid)
+    hessian = jax.hessian(dual.value)(solution._conditioned)
     return spoil(solution.status, condition_number(hessian))
 
 
@@ -144,7 +153,13 @@ def _condition(solution: Solution) -> Array:
 def _sample(solution: Solution, key: Array, count: int) -> Array:
     """Draw from a fine histogram, and remove its bias by Metropolis steps that propose from it."""
     family, dtype = solution._family, solution.multipliers.dtype
-    dim, seed, log_density = family.basis.dim, random.seed_of(key), _log_density(solution)
+    basis, dim, seed = family.basis, len(solution._box), random.seed_of(key)
+    of_velocities = _log_density(solution)
+
+    def log_density(places: Array) -> Array:
+        ring = jnp.log(abs(places[1])) if basis.axisymmetric else 0
+        return of_velocities(symmetry.embedded(basis, places)) + ring
+
     coarse = grids.spanning(solution._box, _CELLS[dim])
     live = grids.live_cells(log_density(coarse.points()), dim, np.log(np.finfo(dtype).eps) - 4)
     half = coarse.weights / 2
@@ -169,5 +184,9 @@ def _sample(solution: Solution, key: Array, count: int) -> Array:
 
     empty = (jnp.zeros((dim, count), dtype), jnp.zeros(count, dtype))
     x = lax.fori_loop(0, 1 + _CORRECTIONS[dim], correct, empty)[0]
+    if basis.axisymmetric:
+        slot = (1 + _CORRECTIONS[dim]) * random.SLOT_WIDTH
+        turns = random.uniforms(seed, slot, index, 1, dtype)[0]
+        x = symmetry.turned(symmetry.embedded(basis, x), 2 * np.pi * turns)
     v = no_derivative("the parameters of a sampled closure", family.velocities(x))
     return spoil(solution.status, public(v))

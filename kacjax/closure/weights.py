@@ -12,7 +12,11 @@ from jax.typing import ArrayLike
 from kacjax.closure import floats
 from kacjax.closure import moments as raw
 from kacjax.closure.basis import Basis, algebra_of, as_columns
-from kacjax.closure.dual import (
+from kacjax.closure.dual import Dual
+from kacjax.closure.family import Family
+from kacjax.closure.given import Given, as_given
+from kacjax.closure.linear import apply
+from kacjax.closure.minimum import (
     Descent,
     Optimizer,
     as_optimizer,
@@ -20,11 +24,8 @@ from kacjax.closure.dual import (
     implicit,
     minimise,
 )
-from kacjax.closure.family import Family
-from kacjax.closure.given import Given, as_given
-from kacjax.closure.linear import apply
 from kacjax.closure.multipliers import Multipliers, in_user_units
-from kacjax.closure.keeping_newton import NEWTON
+from kacjax.closure.newton import NEWTON
 from kacjax.core import checks
 from kacjax.core.status import Status, first_failure
 
@@ -119,7 +120,7 @@ def _frame(basis: Basis, given: Given, v: Array, shares: Array) -> tuple[Array, 
         return given.residue, jnp.ones((), v.dtype), given.values, jnp.bool_(False)
     moments, doubt, unit = raw.balance(algebra, given)
     fixed = lax.stop_gradient(moments)
-    mean = given.residue + unit * fixed[: basis.dim]
+    mean = given.residue + unit * algebra.mean_of(fixed)
     # Errors are measured in the target's own width; the particles', if the target has none.
     scale = jnp.zeros_like(unit)
     if basis.order > 1:
@@ -129,7 +130,7 @@ def _frame(basis: Basis, given: Given, v: Array, shares: Array) -> tuple[Array, 
         farthest = floats.root_mean_square(v - mean[:, None], shares).max()
     otherwise = jnp.where(farthest > 0, farthest, jnp.maximum(unit, abs(given.shift + mean).max()))
     scale = jnp.where(scale > 0, scale, otherwise)
-    target, rounding = raw.in_frame(algebra, moments, doubt, fixed[: basis.dim], scale / unit)
+    target, rounding = raw.in_frame(algebra, moments, doubt, algebra.mean_of(fixed), scale / unit)
     return mean, scale, target, raw.is_erased(target, rounding)
 
 
@@ -160,7 +161,8 @@ def _reweight(
         deviations = jnp.where(present[None], family.functions(x) - target[:, None], 0)
         family = family._replace(units=raw.custom_units(deviations, jnp.exp(log_prior))[0])
     family = family._replace(units=lax.stop_gradient(family.units))
-    dual, frozen = family.dual(x, log_prior), family.frozen()
+    points, frozen = family.points(x, log_prior), family.frozen()
+    dual = Dual(points, points.shares)
 
     # The dual is at least minus the cross-entropy of any solution, and so at least this.
     least = lax.stop_gradient(jnp.min(log_prior, where=present, initial=0)) - 0.01
@@ -169,13 +171,12 @@ def _reweight(
         open_ = (frozen.error(descent.gradient) > tolerance) & (descent.value >= least)
         return open_ & (descent.steps < max_steps) & usable & ~rounded
 
-    found = minimise(lax.stop_gradient(dual), jnp.zeros_like(target), optimizer, going)
+    found = minimise(lax.stop_gradient(dual).value, jnp.zeros_like(target), optimizer, going)
     residual = frozen.error(found.gradient)
     failed = ~(residual <= tolerance)
     stalled = found.steps >= ENOUGH_STEPS
     if max_steps >= ENOUGH_STEPS:
-        masses = found.point.masses(dual.shares)
-        stalled &= frozen.is_at_rounding(*lax.stop_gradient((x, masses, dual, found.multipliers)))
+        stalled &= frozen.is_at_rounding(*lax.stop_gradient((x, points, found.multipliers)))
     # Newton's method creeps when its Hessian is too ill-conditioned for float32.
     stalled |= (found.steps >= _CREEPING) & (optimizer is NEWTON and v.dtype == np.float32)
     too_few = jnp.sum(present) <= basis.size
@@ -188,8 +189,8 @@ def _reweight(
         (failed, Status.STEP_LIMIT),
     )
     ok = status == Status.OK
-    conditioned = implicit(dual, jnp.where(ok, found.multipliers, 0), ok)
-    weights = jnp.maximum(total * dual.masses(conditioned), jnp.finfo(v.dtype).tiny)
+    conditioned = implicit(dual.value, jnp.where(ok, found.multipliers, 0), ok)
+    weights = jnp.maximum(total * points.masses(conditioned), jnp.finfo(v.dtype).tiny)
     multipliers = apply(family.conditioner().T, conditioned)
     hessian = lax.stop_gradient(jax.hessian(dual.value)(conditioned))
     raw_multipliers = in_user_units(basis, multipliers, given.shift + mean, scale, status)

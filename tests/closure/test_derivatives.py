@@ -5,8 +5,10 @@ import pytest
 
 from kacjax import Status
 from kacjax.closure import generate, maxent, reweight, wasserstein
-from kacjax.closure.dual import Dual, minimise
-from kacjax.closure.keeping_newton import NEWTON
+from kacjax.closure.dual import Dual
+from kacjax.closure.minimum import minimise
+from kacjax.closure.newton import NEWTON
+from kacjax.closure.points import Points
 from tests.closure.oracles import standard
 
 pytestmark = pytest.mark.usefixtures("x64")
@@ -89,12 +91,11 @@ def test_a_far_peak_is_found_and_differentiated_in_a_batch():
 
 def test_a_newton_step_makes_one_pass_of_exp():
     def solve(features):
-        dual = Dual(features, jnp.zeros((1, 77)), jnp.ones(1))
-        return minimise(dual, jnp.zeros(4), NEWTON, lambda descent: descent.steps < 5).gradient
+        dual = Dual(Points(features, jnp.zeros((1, 77)), jnp.ones(1)), jnp.ones(1))
+        return minimise(dual.value, jnp.zeros(4), NEWTON, lambda now: now.steps < 5).gradient
 
     text = jax.jit(jax.vmap(solve)).lower(np.ones((3, 4, 77))).compile().as_text()
-    # One at the start, and one in the line search.
-    assert text.count(" exponential(") == 2
+    assert text.count(" exponential(") == 1
 
 
 def test_a_gradient_stores_no_iterations():

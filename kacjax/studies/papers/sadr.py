@@ -11,8 +11,10 @@ from scipy.stats import norm
 
 from kacjax import closure
 from kacjax.closure import Basis, grid, particles
-from kacjax.closure.dual import NEWTON, condition_number
-from kacjax.closure.family import Family, default_c0
+from kacjax.closure.family import Family
+from kacjax.closure.minimum import condition_number, minimise
+from kacjax.closure.newton import NEWTON
+from kacjax.closure.transport import default_c0
 from kacjax.studies.papers.findings import Row, Run, Section, panels
 
 CITATION = (
@@ -38,16 +40,15 @@ _History = tuple[Array, Array]
 def _newton_path(target: Array) -> _History:
     family = Family(_BASIS, jnp.zeros(1), jnp.ones(()), target, jnp.ones(4))
     rule = grid.spanning(jnp.array([[-8.0, 8.0]]), 2000)
-    dual, powers = family.on(rule), _BASIS(rule.nodes[0])
+    dual, points, powers = family.dual(rule), family.on(rule)[1], _BASIS(rule.nodes[0])
 
     def step(multipliers: Array, _: None) -> tuple[Array, _History]:
-        value, gradient = jax.value_and_grad(dual.value)(multipliers)
-        update, _ = NEWTON.update(gradient, (), multipliers, value=value, value_fn=dual.value)
-        masses = dual.masses(multipliers)
+        after = minimise(dual.value, multipliers, NEWTON, lambda descent: descent.steps < 1)
+        masses = points.masses(multipliers)
         hessian = jnp.cov(powers.T, aweights=masses, bias=True)
-        return multipliers + update, (masses @ powers, condition_number(hessian))
+        return after.multipliers, (masses @ powers, condition_number(hessian))
 
-    return jax.lax.scan(step, family.start(jnp.ones(1)), length=_NEWTON_STEPS)[1]
+    return jax.lax.scan(step, family.guess(jnp.ones(1)), length=_NEWTON_STEPS)[1]
 
 
 @jax.jit
