@@ -61,7 +61,11 @@ class Search(NamedTuple):
     def before_any(cls, multipliers: Array, grid: Grid, box: Array, steps: Array) -> "Search":
         """The state that the first attempt starts from."""
         zero, no, residual = jnp.int32(0), jnp.bool_(False), jnp.zeros_like(multipliers[0])
-        return cls(multipliers, grid, box, residual, no, no, no, no, steps, *[zero] * 3, no, no)
+        flags = ("solved", "leaks", "settled", "converged", "escaping", "at_rounding")
+        counts = dict.fromkeys(("rounds", "growths", "stalls"), zero)
+        return cls(
+            multipliers, grid, box, residual, steps=steps, **counts, **dict.fromkeys(flags, no)
+        )
 
 
 def attempt(problem: Problem, state: Search, settings: Settings, first: bool) -> Search:

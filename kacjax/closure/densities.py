@@ -155,7 +155,8 @@ def _as_request(
 def _as_support(given: Given, basis: Basis, support: Any) -> tuple[Array, Any]:
     """The bounds of each component, measured from the origin, and whether they are valid."""
     support = checks.as_real("support", support, ndim=(1, 2))
-    origin, valid = given.origin, True
+    origin = given.origin
+    valid: Any = True
     if basis.axisymmetric:
         if support.shape != (2, 2):
             raise ValueError(

@@ -52,5 +52,5 @@ def _update(
     return (state.point - params) + jnp.where(state.rate > 0, state.rate * state.step, 0), state
 
 
-NEWTON = optax.GradientTransformationExtraArgs(_init, _update)  # type: ignore[arg-type]
+NEWTON = optax.GradientTransformationExtraArgs(_init, _update)
 """Its update takes the ``value`` and the ``hessian`` at the parameters, as keywords."""

@@ -21,7 +21,7 @@ from jax.custom_derivatives import SymbolicZero
 from kacjax.closure.basis import monomials
 
 Sums = Callable[[Any, Array, int], tuple[Array, Any]]
-"""``sums(nodes, coefficients, degree)`` gives M exp(-top) up to ``degree``, with any leading axes;
+"""``sums(nodes, coefficients, degree)`` gives M exp(-top) up to ``degree``, for each row;
 and floats that have no derivative, such as that ``top``, which keeps M within range."""
 
 
@@ -38,9 +38,9 @@ class Terms(NamedTuple):
 def table(terms: Terms, degree: int, nodes: Any, *polynomials: Array) -> tuple[Array, Any]:
     """What ``terms.sums`` gives for the sum of the polynomials, with derivatives to any order.
 
-    Each polynomial has the coefficients of ``monomials(order, axes)`` along its last axis, and all
-    have as many axes. One that is held fixed adds nothing to the degree that a derivative needs.
-    The nodes have no derivative.
+    Each polynomial has rows of the coefficients of ``monomials(order, axes)``; a single row serves
+    for all. One that is held fixed adds nothing to the degree that a derivative needs. The nodes
+    have no derivative.
     """
     return _table(terms, degree, lax.stop_gradient(nodes), polynomials)
 
@@ -48,7 +48,7 @@ def table(terms: Terms, degree: int, nodes: Any, *polynomials: Array) -> tuple[A
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _table(terms: Terms, degree: int, nodes: Any, polynomials: tuple[Array, ...]) -> Any:
     size = max(part.shape[-1] for part in polynomials)
-    whole = [jnp.pad(x, [(0, 0)] * (x.ndim - 1) + [(0, size - x.shape[-1])]) for x in polynomials]
+    whole = [jnp.pad(x, ((0, 0), (0, size - x.shape[-1]))) for x in polynomials]
     return terms.sums(nodes, sum(whole[1:], whole[0]), degree)
 
 
@@ -60,7 +60,11 @@ def _table_jvp(terms: Terms, degree: int, primals: Any, tangents: Any) -> Any:
     moments = larger[..., : len(monomials(degree, terms.axes))]
     slope = jnp.zeros_like(moments)
     for order, change in varied:
-        slope += jnp.sum(_shifted(larger, terms.axes, degree, order) * change[..., None, :], -1)
+        shifted = _shifted(larger, terms.axes, degree, order)
+        if len(change) == 1:
+            slope += jnp.matmul(shifted, change[0], precision="highest")
+        else:
+            slope += jnp.einsum("rkj,rj->rk", shifted, change, precision="highest")
     return (moments, fixed), (slope, jax.tree.map(jnp.zeros_like, fixed))
 
 

@@ -30,8 +30,10 @@ class Tabulated(NamedTuple):
         """Their derivatives of any order come from the same pass over the grid."""
         basis, algebra = self.basis, algebra_of(self.basis)
         assert algebra is not None
-        to_powers = (algebra.to_hermite @ algebra.from_monomials).T
-        polynomials = [apply(to_powers[symmetry.in_plane(basis, basis.order)], multipliers)[None]]
+        to_powers = algebra.to_hermite @ algebra.from_monomials
+        to_powers = to_powers[:, symmetry.in_plane(basis, basis.order)].astype(multipliers.dtype)
+        # Here a matrix product is many times faster than ``apply``, whose Hessian is tiny sums.
+        polynomials = [jnp.matmul(multipliers[None], to_powers, precision="highest")]
         orders = [basis.order]
         if self.transport is not None:
             orders.append(transport_power(basis))
