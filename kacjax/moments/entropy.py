@@ -13,8 +13,8 @@ from jax.nn import logsumexp
 
 from kacjax.closure import minimum
 from kacjax.closure.basis import Basis
-from kacjax.closure.family import default_c0, transport_power
 from kacjax.closure.newton import NEWTON
+from kacjax.closure.transport import default_c0, transport_power
 from kacjax.core import checks
 from kacjax.moments import nodes as quadrature
 from kacjax.moments.closure import Closure, Distribution, product
