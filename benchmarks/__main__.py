@@ -7,7 +7,7 @@ import sys
 
 import jax
 
-MODELS = ("kac", "jump", "diffusion", "closure", "dsmc", "commands")
+MODELS = ("kac", "jump", "diffusion", "closure", "dsmc", "dsmc_plane", "commands")
 
 
 def main(chosen: list[str]) -> None:
