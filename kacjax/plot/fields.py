@@ -18,6 +18,7 @@ _SIGNED = 0.25
 """A field gets a scale centred on 0 if its lesser extreme is at least this share of its greater."""
 _LONGEST_TRUE_ASPECT = 8
 _STREAM_DENSITY = 1.1
+_WELL_PAST = 0.02
 
 
 class Scene(NamedTuple):
@@ -120,9 +121,8 @@ def _draw(ax: Axes, scene: Scene, values: np.ndarray, label: str | None) -> Axes
         aspect="equal" if max(wide / high, high / wide) <= _LONGEST_TRUE_ASPECT else "auto",
         **_scale(values),
     )
-    ax.figure.colorbar(
-        colours, cax=ax.inset_axes((1.03, 0, 0.04 * min(1, high / wide) + 0.01, 1)), label=label
-    )
+    bar = ax.inset_axes((1.03, 0, 0.04 * min(1, high / wide) + 0.01, 1))
+    ax.figure.colorbar(colours, cax=bar, label=label, extend=_beyond(colours.norm(values)))
     if scene.velocity is not None and min(values.shape) > 1 and np.isfinite(values).any():
         u, v = (np.ma.masked_invalid(part.T) for part in scene.velocity)
         x, y = (np.linspace(own[0], own[-1], len(own)) for own in (scene.x, scene.y))
@@ -137,9 +137,15 @@ def _draw(ax: Axes, scene: Scene, values: np.ndarray, label: str | None) -> Axes
 
 
 def _scale(values: np.ndarray) -> dict[str, Any]:
-    """The range leaves out the most extreme cells, which are slivers with few particles."""
+    """The range leaves out the most extreme cells, which may be slivers with few particles."""
     finite = values[np.isfinite(values)]
     low, high = np.quantile(finite, [0.001, 0.999]) if finite.size else (0, 1)
     if low < 0 < high and min(-low, high) >= _SIGNED * max(-low, high):
         return {"cmap": "RdBu_r", "norm": CenteredNorm(halfrange=max(-low, high))}
     return {"cmap": "viridis", "norm": Normalize(low, high)}
+
+
+def _beyond(shades: np.ndarray) -> str:
+    """The ends of a colour bar that some cell is well past. They are drawn pointed."""
+    below, above = bool((shades < -_WELL_PAST).any()), bool((shades > 1 + _WELL_PAST).any())
+    return ("neither", "min", "max", "both")[below + 2 * above]

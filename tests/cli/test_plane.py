@@ -95,14 +95,16 @@ def test_a_shock_has_its_jump_and_argon_s_thickness(report):
 
 @pytest.mark.long
 def test_the_free_molecular_pump_has_its_exact_ratio(report):
-    flags = "--knudsen inf --aspect-ratio 3 --cells 12 --particles 10000 --replicas 12"
+    flags = "--knudsen inf --aspect-ratio 3 --cells 12 --particles 30000 --replicas 12"
     ratio = report(f"flow knudsen-pump {flags}")["results"]["pressure_ratio"]
     agrees(ratio, ratio["exact"], 0.005)
 
 
 def test_the_pump_s_exact_ratio_agrees_with_quadrature_and_tends_to_the_root():
+    tiny = {"cells": 2, "cells_y": 1, "steps": 1, "burn_in": 0}
+
     def exact(length):
-        study = Flow("knudsen-pump", knudsen=math.inf, aspect_ratio=length, cells=2, cells_y=1)
+        study = Flow("knudsen-pump", knudsen=math.inf, aspect_ratio=length, **tiny)
         return study.resolved().known()["exact"]
 
     def pressure(near, far):
