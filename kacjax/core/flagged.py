@@ -14,7 +14,7 @@ from kacjax.core.platforms import by_platform
 
 Items = TypeVar("Items")
 Change = Callable[[Array, Items, Array], tuple[Items, Any]]
-_BLOCK = 128
+_BLOCK, _LONG = 128, 512
 
 
 def change_flagged(change: Change[Items], flags: Array, items: Items) -> tuple[Items, Any]:
@@ -54,10 +54,28 @@ def _listed_in_blocks(change: Change[Items], flags: Array, items: Items) -> tupl
 
 def listed(flags: Array) -> tuple[Array, Array]:
     """The indices of the true flags, followed by arbitrary ones, and how many there are."""
+    return append_flagged(jnp.zeros(flags.size + 1, np.int32), jnp.int32(0), flags, 0)
 
-    def note(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        found, count = state
-        return write(found, (count, n)), count + read(flags, n)
 
-    start = jnp.zeros(flags.size, np.int32), jnp.int32(0)
-    return lax.fori_loop(jnp.int32(0), jnp.int32(flags.size), note, start)
+def append_flagged(found: Array, count: Array, flags: Array, offset: Any) -> tuple[Array, Array]:
+    """Add ``offset`` + the index of each true flag to a list, which must have a place to spare."""
+
+    def noted(
+        flags: Array, tries: Any, index: Callable[[Array], Array], offset: Any, start: Any
+    ) -> tuple[Array, Array]:
+        def note(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (found, count), own = state, index(n)
+            return write(found, (count, offset + own)), count + read(flags, own)
+
+        return lax.fori_loop(jnp.int32(0), jnp.int32(tries), note, start)
+
+    if flags.size < _LONG:
+        return noted(flags, flags.size, lambda n: n, offset, (found, count))
+    # Few are true, so a long array is first read four flags at a time.
+    flags = jnp.pad(flags, (0, -flags.size % 4))
+    words = lax.bitcast_convert_type(flags.astype(np.uint8).reshape(-1, 4), np.int32)
+    blank = jnp.zeros(words.size, np.int32), jnp.int32(0)
+    busy, number = noted(words != 0, words.size, lambda n: n, 0, blank)
+    return noted(
+        flags, 4 * number, lambda n: 4 * read(busy, n >> 2) + (n & 3), offset, (found, count)
+    )

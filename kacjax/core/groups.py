@@ -1,18 +1,19 @@
 """Items in groups, such as particles in cells. The items stay in place; only an index is sorted."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kacjax.core.loops import exchange, lane_by_lane, once, read, take, write
+from kacjax.core.loops import cut, exchange, extent, lane_by_lane, once, read, take, write
 from kacjax.core.platforms import by_platform
 
 _LONGEST_SUM = 4096
-_FAN = 16
+_FAN, _TILE = 16, 256
 
 
 class Groups(NamedTuple):
@@ -31,6 +32,16 @@ class Groups(NamedTuple):
         """The sum of the rows of ``values`` in each group, added in a fixed order."""
         return by_platform(self, values, serial=_sums_in_turn, parallel=_sums_by_tree)
 
+    def sums_of(self, rows: Callable[..., Array], *arrays: Any) -> Array:
+        """``sums(rows(*arrays))``, where each item's row depends only on its own entries.
+
+        A CPU makes the rows a few at a time, so that they never leave its cache.
+        """
+        serial = lane_by_lane(partial(_sums_in_tiles, rows))
+        return by_platform(
+            self, arrays, serial=serial, parallel=lambda own, x: _sums_by_tree(own, rows(*x))
+        )
+
     def table(self, room: int) -> tuple[Array, Array]:
         """The first ``room`` items of each group, and which entries exist.
 
@@ -48,12 +59,11 @@ def group(of: Array, groups: int, present: Array | None = None) -> Groups:
     Items that are not ``present`` have the number ``groups``. They come last in the order, and are
     in no count or sum.
     """
-    if present is not None:
-        every = group(jnp.where(present, of, groups), groups + 1)
-        return every._replace(counts=every.counts[:-1])
-    counts = jnp.zeros(groups, np.int32).at[of].add(1, mode="promise_in_bounds")
-    order = by_platform(of, counts, serial=lane_by_lane(_counting_sort), parallel=_comparison_sort)
-    return Groups(of, order, counts)
+    of = lax.optimization_barrier(of if present is None else jnp.where(present, of, groups))
+    serial = lane_by_lane(partial(_counting_sort, groups + (present is not None)))
+    parallel = partial(_comparison_sort, groups + (present is not None))
+    order, counts = by_platform(of, present, serial=serial, parallel=parallel)
+    return Groups(of, order, counts[:groups])
 
 
 def add_by_group(totals: Array, of: Array, rows: Array, real: Array) -> Array:
@@ -81,44 +91,85 @@ def _add_as_integers(totals: Array, of: Array, rows: Array) -> Array:
     return totals + (sums.astype(rows.dtype) / scales).sum(axis=2) * largest
 
 
-def group_at(ends: Array, n: Array) -> Array:
-    """The group of place n, in a list of groups that end at ``ends``. It is found by bisection."""
-    bits = (ends.size - 1).bit_length()
+def group_at(ends: Array, n: Array, ascending: bool = False) -> Array:
+    """The group of place n, in a list of groups that end at ``ends``. It is found by bisection.
 
-    def halve(turn: Array, found: Array) -> Array:
-        further = found + (jnp.int32(1) << (bits - 1 - turn))
-        return jnp.where(take(ends, further - 1) <= n, further, found)
+    If the places are ``ascending``, a CPU looks only between the groups of the first and the last.
+    """
 
-    def search(unroll: bool) -> Array:
-        return lax.fori_loop(np.int32(0), np.int32(bits), halve, jnp.zeros_like(n), unroll=unroll)
+    def search(n: Array, low: Array, bits: Any, unroll: bool = False) -> Array:
+        def halve(turn: Array, found: Array) -> Array:
+            further = found + (jnp.int32(1) << (bits - 1 - turn))
+            return jnp.where(take(ends, further - 1) <= n, further, found)
+
+        return lax.fori_loop(np.int32(0), bits, halve, low + jnp.zeros_like(n), unroll=unroll)
+
+    whole = jnp.int32(0), np.int32((ends.size - 1).bit_length())
+
+    def serial() -> Array:
+        if not ascending:
+            return search(n, *whole)
+        first, last = search(jnp.stack([n[0], n[-1]]), *whole)
+        return search(n, first, 32 - lax.clz(last - first))
 
     # Unrolled, it is one launch on a GPU, but a CPU would repeat it for each use.
-    found = by_platform(serial=partial(search, False), parallel=partial(search, True))
+    found = by_platform(serial=serial, parallel=partial(search, n, *whole, unroll=True))
     return jnp.minimum(found, ends.size - 1)
 
 
-def _comparison_sort(of: Array, _counts: Array) -> Array:
-    return lax.sort_key_val(of, jnp.arange(of.size, dtype=np.int32))[1]
+def _comparison_sort(groups: int, of: Array, _present: Array | None) -> tuple[Array, Array]:
+    counts = jnp.zeros(groups, np.int32).at[of].add(1, mode="promise_in_bounds")
+    return lax.sort_key_val(of, jnp.arange(of.size, dtype=np.int32))[1], counts
 
 
-def _counting_sort(of: Array, counts: Array) -> Array:
-    def place(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        free, order = state
+def _counting_sort(groups: int, of: Array, present: Array | None) -> tuple[Array, Array]:
+    """Absent items at the end are in order already. The last count leaves them out."""
+    used = jnp.int32(of.size) if present is None else extent(present)
+
+    def count(n: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        counts, ranks = state
         own = read(of, n)
-        slot, free = exchange(free, own, read(free, own) + 1)
-        return free, write(order, (slot, n))
+        rank, counts = exchange(counts, own, read(counts, own) + 1)
+        return counts, write(ranks, (n, rank))
 
-    starts = jnp.cumsum(counts, dtype=np.int32) - counts
-    return lax.fori_loop(jnp.int32(0), jnp.int32(of.size), place, (starts, jnp.zeros_like(of)))[1]
+    start = jnp.zeros(groups, np.int32), jnp.zeros_like(of)
+    counts, ranks = lax.fori_loop(jnp.int32(0), used, count, start)
+    starts = lax.optimization_barrier(jnp.cumsum(counts, dtype=np.int32) - counts)
+
+    def place(n: Array, order: Array) -> Array:
+        return write(order, (read(starts, read(of, n)) + read(ranks, n), n))
+
+    return lax.fori_loop(jnp.int32(0), used, place, jnp.arange(of.size, dtype=np.int32)), counts
 
 
 def _sums_in_turn(groups: Groups, values: Array) -> Array:
+    slot, parts = _slots(groups, jnp.arange(groups.of.size, dtype=np.int32), groups.of)
+    totals = jax.ops.segment_sum(values, slot, groups.counts.size * parts, mode="drop")
+    return totals.reshape(-1, parts, *values.shape[1:]).sum(axis=1)
+
+
+def _sums_in_tiles(rows: Callable[..., Array], groups: Groups, arrays: Any) -> Array:
     size, count = groups.of.size, groups.counts.size
-    # Crowded groups are summed in parts, so that float32 keeps its accuracy.
-    parts = -(-size // (count * _LONGEST_SUM))
-    slot = groups.of * parts + jnp.arange(size, dtype=np.int32) % parts
-    totals = jax.ops.segment_sum(values, slot, count * parts, mode="drop")
-    return totals.reshape(count, parts, *values.shape[1:]).sum(axis=1)
+    tile, like = min(_TILE, size), jax.eval_shape(rows, *arrays)
+    parts = _slots(groups, groups.of, groups.of)[1]
+
+    def add_tile(number: Array, totals: Array) -> Array:
+        # The last tile overlaps the one before it.
+        start = jnp.minimum(number * tile, size - tile)
+        of, own = jax.tree.map(lambda x: cut(x, start, tile), (groups.of, arrays))
+        n = start + jnp.arange(tile, dtype=np.int32)
+        slot = jnp.where(n >= number * tile, _slots(groups, n, of)[0], len(totals))
+        return _add_in_turn(totals, slot, rows(*own))
+
+    totals = jnp.zeros((count * parts, *like.shape[1:]), like.dtype)
+    totals = lax.fori_loop(jnp.int32(0), -(-extent(groups.of < count) // tile), add_tile, totals)
+    return totals.reshape(count, parts, *like.shape[1:]).sum(axis=1)
+
+
+def _slots(groups: Groups, n: Array, of: Array) -> tuple[Array, int]:
+    """Crowded groups are summed in parts, so that float32 keeps its accuracy."""
+    parts = -(-groups.of.size // (groups.counts.size * _LONGEST_SUM))
+    return of * parts + n % parts, parts
 
 
 def _sums_by_tree(groups: Groups, values: Array) -> Array:

@@ -68,6 +68,31 @@ def read(array: Array, index: ArrayLike) -> Array:
     )
 
 
+def cut(array: Array, start: ArrayLike, size: int) -> Array:
+    """``array[start : start + size]``, for a traced start."""
+    return lax.dynamic_slice_in_dim(array, jnp.asarray(start), size, allow_negative_indices=False)
+
+
+def extent(flags: Array, stride: int = 256) -> Array:
+    """A length, to within ``stride``, beyond which no flag is true. It is for one lane of a CPU."""
+    stride = min(stride, flags.size)
+
+    def ends_blank(length: Array) -> Array:
+        return (length >= stride) & ~cut(flags, length - stride, stride).any()
+
+    return lax.while_loop(ends_blank, lambda length: length - stride, jnp.int32(flags.size))
+
+
+def floor_index(x: Array) -> Array:
+    """The whole part of numbers from 0 to 2^23, as int32.
+
+    XLA's own conversion also tests for NaN and overflow, at several times the cost.
+    """
+    if x.dtype == np.float32:
+        return lax.bitcast_convert_type(jnp.floor(x) + 2.0**23, np.int32) & (2**23 - 1)
+    return lax.bitcast_convert_type(jnp.floor(x) + 2.0**52, np.int64).astype(np.int32) & (2**23 - 1)
+
+
 def write(array: Array, *updates: tuple[ArrayLike, Array]) -> Array:
     """Set ``array[index] = value`` for each ``(index, value)`` in turn, in place."""
     # Without the barrier XLA delays the reads behind the values, then copies the array for them.

@@ -28,6 +28,8 @@ from kacjax.core.loops import (
 from kacjax.core.platforms import by_platform
 
 Particles = TypeVar("Particles")
+_CACHE = 2**20
+"""The bytes that stay near a core."""
 _ROUNDS_A_WAIT = 4
 """A GPU runs this many rounds before the host asks whether any event is left."""
 
@@ -107,7 +109,8 @@ def _one_by_one(events: PairEvents, rows: Array, total: Any) -> tuple[Array, Any
 
     def run_block(number: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
         (rows, total), base = state, number * block
-        drawn = lax.optimization_barrier(events.draw(base + jnp.arange(block, dtype=np.int32)))
+        pairs, inputs = events.draw(base + jnp.arange(block, dtype=np.int32))
+        drawn = lax.optimization_barrier((_fetched(rows, pairs), inputs))
 
         def event(n: Array, rows: Array, outcomes: Any) -> tuple[list[Any], Any]:
             (i, j), inputs = jax.tree.map(partial(read, index=n), drawn)
@@ -122,6 +125,20 @@ def _one_by_one(events: PairEvents, rows: Array, total: Any) -> tuple[Array, Any
 
     blocks = lax.div(events.start, block), lax.div(events.stop + (block - 1), block)
     return lax.fori_loop(*blocks, run_block, (rows, total))
+
+
+def _fetched(rows: Array, pairs: Array) -> Array:
+    """The pairs, once their rows are in the cache.
+
+    The loop of events waits for each row in turn, but here the waits overlap. XLA has no prefetch,
+    and drops a read that nothing uses; so an event whose row holds NaN is sent to row 0 instead.
+    Only a run that has already failed can tell.
+    """
+    if rows.ndim != 2 or rows.nbytes < _CACHE or not jnp.issubdtype(rows.dtype, jnp.floating):
+        return pairs
+    pairs = lax.optimization_barrier(pairs)
+    seen = lax.optimization_barrier(take(rows, pairs.ravel()))
+    return jnp.where(jnp.isnan(seen[:, 0] + seen[:, -1]).reshape(pairs.shape), 0, pairs)
 
 
 def _writing_loop(

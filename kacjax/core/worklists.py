@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kacjax.core.flagged import listed
-from kacjax.core.loops import lane_by_lane, lane_max, take
+from kacjax.core.flagged import append_flagged, listed
+from kacjax.core.loops import cut, extent, lane_by_lane, lane_max, take
 from kacjax.core.platforms import by_platform
 
 Items = TypeVar("Items")
@@ -21,7 +21,9 @@ Result = TypeVar("Result")
 Pass = Callable[[Array, Items, Array, Any], tuple[Items, Array, Any]]
 """``work(index, some, real, total)`` gets the items at ``index``, of which those that are not
 ``real`` are padding. It returns them changed, which of them stay on the list, and the new total."""
-_BLOCK = 128
+Sift = Callable[[Items, Array], tuple[Items, Array]]
+"""``sift(some, real)`` changes only those that are ``real``, and flags some of those for the list."""
+_BLOCK, _TILE = 128, 1024
 
 
 class Listed(NamedTuple):
@@ -31,10 +33,30 @@ class Listed(NamedTuple):
     length: Array
 
     @classmethod
-    def of(cls, flags: Array) -> "Listed":
-        """The list of the flagged items."""
-        found, count = listed(flags)
-        return cls(jnp.pad(found, (0, -flags.size % _BLOCK)), count)
+    def sifted(
+        cls, sift: Sift[Items], items: Items, present: Array | None
+    ) -> tuple["Listed", Items]:
+        """Make the first pass, over all the items that are ``present``.
+
+        It goes in tiles that stay in the cache, and stops where the rest are absent.
+        """
+        size = len(jax.tree.leaves(items)[0])
+        tile, used = min(_TILE, size), jnp.int32(size) if present is None else extent(present)
+
+        def run_tile(n: Array, state: tuple[Listed, Items]) -> tuple[Listed, Items]:
+            kept, items = state
+            # The last tile overlaps the one before it.
+            start = jnp.minimum(n * tile, size - tile)
+            real = jnp.arange(tile, dtype=np.int32) >= n * tile - start
+            real &= True if present is None else cut(present, start, tile)
+            before = jax.tree.map(lambda x: cut(x, start, tile), items)
+            after, flags = sift(before, real)
+            items = jax.tree.map(partial(_paste, start), items, before, after)
+            entries, length = append_flagged(*kept, flags, start)
+            return Listed(entries, length), items
+
+        nothing = cls(jnp.zeros(size + _BLOCK, np.int32), jnp.int32(0))
+        return lax.fori_loop(jnp.int32(0), -(-used // tile), run_tile, (nothing, items))
 
     @staticmethod
     def block(size: int) -> int:
@@ -54,18 +76,26 @@ class Listed(NamedTuple):
             kept, items, total = state
             real = n * _BLOCK + place < self.length
             # What is kept is written over entries that have been read.
-            index = jnp.where(real, lax.dynamic_slice(kept.entries, [n * _BLOCK], [_BLOCK]), size)
+            index = jnp.where(real, cut(kept.entries, n * _BLOCK, _BLOCK), size)
             entries, index = lax.optimization_barrier((kept.entries, index))
             before = jax.tree.map(lambda x: take(x, index), items)
             items, before = lax.optimization_barrier((items, before))
             after, stays, total = work(index, before, real, total)
             items = jax.tree.map(partial(_put, index), items, before, after)
             staying, count = listed(stays & real)
-            entries = lax.dynamic_update_slice(entries, take(index, staying), [kept.length])
+            entries = lax.dynamic_update_slice(
+                entries, take(index, staying[:_BLOCK]), [kept.length]
+            )
             return Listed(entries, kept.length + count), items, total
 
         start = Listed(self.entries, jnp.int32(0)), items, total
         return lax.fori_loop(jnp.int32(0), -(-self.length // _BLOCK), run_block, start)
+
+
+def _paste(start: Array, array: Array, before: Array, after: Array) -> Array:
+    if after is before:
+        return array
+    return lax.dynamic_update_slice_in_dim(array, after, start, 0, allow_negative_indices=False)
 
 
 def _put(index: Array, array: Array, before: Array, after: Array) -> Array:
@@ -80,8 +110,12 @@ class Masked(NamedTuple):
     flags: Array
 
     @classmethod
-    def of(cls, flags: Array) -> "Masked":
-        return cls(flags)
+    def sifted(
+        cls, sift: Sift[Items], items: Items, present: Array | None
+    ) -> tuple["Masked", Items]:
+        size = len(jax.tree.leaves(items)[0])
+        items, flags = sift(items, jnp.ones(size, bool) if present is None else present)
+        return cls(flags), items
 
     @staticmethod
     def block(size: int) -> int:
@@ -107,6 +141,6 @@ Worklist = Listed | Masked
 
 
 def with_worklists(work: Callable[..., Result], *args: Any) -> Result:
-    """``work(kind, *args)``, where ``kind.of(flags)`` makes the worklist that suits the device."""
+    """``work(kind, *args)``, where ``kind.sifted`` makes the worklist that suits the device."""
     serial = lane_by_lane(partial(work, Listed))
     return by_platform(*args, serial=serial, parallel=partial(work, Masked))

@@ -16,7 +16,7 @@ from jax import Array, lax
 
 from kacjax.core import random
 from kacjax.core.groups import Groups, add_by_group
-from kacjax.core.loops import repeat, take
+from kacjax.core.loops import floor_index, repeat, take
 from kacjax.core.worklists import Worklist, with_worklists
 from kacjax.dsmc import inflow, surfaces
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
@@ -65,8 +65,8 @@ class Box:
         cell: Any = 0
         columns = positions.reshape(len(positions), -1).T
         for x, size, cells in zip(columns, self.region.size, self.region.shape, strict=True):
-            cell = cell * cells + jnp.clip((x * (cells / size)).astype(np.int32), 0, cells - 1)
-        return cell
+            cell = cell * cells + jnp.clip(jnp.floor(x * (cells / size)), 0, cells - 1)
+        return jnp.minimum(floor_index(cell), self.cells - 1)
 
     def nothing_received(self) -> Received:
         return _received(self._no_tally())
@@ -109,7 +109,9 @@ class Box:
         flying = _Flying(particles, jnp.full(size, dt), jnp.zeros(size, np.int32))
         own = random.bits(seed, _INFLOW, 0)
         flying, tally, full = self._admit(own, scheme, kind.block(size), cells, dt, flying)
-        flying, hindered = self._coast(flying)
+        pending, (flying, _) = kind.sifted(
+            self._set_out, (flying, cells.of), flying.particles.present
+        )
 
         def bounce(state: tuple[Array, Worklist, _Flying, Array]) -> Any:
             turn, pending, flying, tally = state
@@ -120,26 +122,34 @@ class Box:
             return turn + 1, *arrived.each(leave, flying, tally)
 
         most = MOST_BOUNCES * (1 if self.outline is None else _IN_A_WEDGE)
-        start = jnp.int32(0), kind.of(hindered), flying, tally
+        start = jnp.int32(0), pending, flying, tally
         _, pending, flying, tally = lax.while_loop(
             lambda state: state[1].any_lane() & (state[0] < most), bounce, start
         )
         return Flight(flying.particles, _received(tally), pending.any(), full)
 
-    def _coast(self, flying: _Flying) -> tuple[_Flying, Array]:
-        """Finish the flights that surely meet nothing, and flag the others."""
-        (x, v, _, present), time = flying.particles, flying.time_left
-        hindered: Any = False
+    def _coast(self, flying: _Flying, real: Array, near_a_body: Any) -> tuple[_Flying, Array]:
+        """Finish the ``real`` flights that surely meet nothing, and flag the others."""
+        (x, v, _, _), time = flying.particles, flying.time_left
+        hindered = near_a_body
         for axis, size in enumerate(self.region.size):
             end = x[:, axis] + v[:, axis] * time
             hindered |= (end < 0) | (end > size)
-        if self.outline is not None:
-            hindered |= rays.may_meet(self.outline, _ray(x, v), time)
-        if present is not None:
-            hindered &= present
-        hindered = lax.optimization_barrier(hindered)
-        x = jnp.where(hindered[:, None], x, x + v[:, : x.shape[1]] * time[:, None])
+        hindered = lax.optimization_barrier(hindered & real)
+        time = lax.optimization_barrier(jnp.where(real & ~hindered, time, 0))
+        x = x + v[:, : x.shape[1]] * time[:, None]
         return flying._replace(particles=flying.particles._replace(positions=x)), hindered
+
+    def _set_out(self, items: tuple[_Flying, Array], real: Array) -> tuple[Any, Array]:
+        """:meth:`_coast` from the start of a step, when each particle's cell is known."""
+        flying, cell = items
+        near_a_body: Any = False
+        if self.outline is not None:
+            v, clearances = flying.particles.velocities, self.outline.cell_clearances
+            clearance = lax.optimization_barrier(take(jnp.asarray(clearances, v.dtype), cell))
+            near_a_body = (v[:, 0] ** 2 + v[:, 1] ** 2) * flying.time_left**2 > clearance**2
+        flying, hindered = self._coast(flying, real, near_a_body)
+        return (flying, cell), hindered
 
     def _arrive(
         self, _index: Array, flying: _Flying, real: Array, weights: Array | None
@@ -220,8 +230,13 @@ class Box:
         else:
             real_wall = real
         tally = add_by_group(tally, segment, brought - taken, real_wall)
-        flying, hindered = self._coast(flying._replace(particles=after))
-        return flying, hindered, tally
+        near_a_body = (
+            False
+            if self.outline is None
+            else rays.may_meet(self.outline, _ray(*after[:2]), flying.time_left)
+        )
+        going = real if present is None else real & after.present
+        return *self._coast(flying._replace(particles=after), going, near_a_body), tally
 
     def _admit(
         self,

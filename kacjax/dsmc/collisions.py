@@ -131,7 +131,8 @@ def pick_pairs(seed: random.Seed, cells: Groups, starts: Array, cell: Array, n: 
 def pick_directions(seed: random.Seed, gas: Gas, n: Array, dtype: Any) -> Direction:
     """For each attempt n, a deflection χ with cos χ = 2 u^(1 / α) - 1, and a uniform azimuth."""
     u, turns = random.uniforms(seed, _ANGLES, n, 2, dtype)
-    u, turns = once((u, turns))
+    # In float32 the two share a block of random bits; in float64 each has its own.
+    u, turns = once((u, turns)) if dtype == np.float32 else lax.optimization_barrier((u, turns))
     if gas.alpha is not None:
         u = lax.optimization_barrier(jnp.exp(-exponential(u) / gas.alpha))
     sin_chi, (cos, sin) = 2 * jnp.sqrt(u * (1 - u)), unit_circle(turns)
@@ -168,8 +169,8 @@ def collide_in_cells(
     ends = jnp.cumsum(_rounded_at_random(seed, jnp.where(overrun, 0, expected)), dtype=np.int32)
 
     def draw(n: Array) -> tuple[Array, Attempt]:
-        cell = group_at(ends, n)
-        (uniform,) = random.uniforms(seed, _ACCEPTANCE, n, 1, dtype)
+        cell = group_at(ends, n, ascending=True)
+        (uniform,) = lax.optimization_barrier(random.uniforms(seed, _ACCEPTANCE, n, 1, dtype))
         lot = acceptance.lots(cell, take(majorants, cell), uniform)
         pairs = pick_pairs(seed, cells, starts, cell, n)
         return pairs, Attempt(cell, lot, pick_directions(seed, gas, n, dtype))

@@ -63,7 +63,9 @@ class Plain(NamedTuple):
         return values
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> Array:
-        return cells.sums(moments.functions(particles.velocities / self.reference.speed))
+        return cells.sums_of(
+            lambda v: moments.functions(v / self.reference.speed), particles.velocities
+        )
 
     def profiles(self, sums: Array, samples: Array) -> Profiles:
         """With Bessel's correction, which makes the central moments of a sample unbiased."""

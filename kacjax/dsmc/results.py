@@ -53,7 +53,7 @@ class OpenRun(NamedTuple):
 
 
 class PlaneRun(NamedTuple):
-    """The :class:`Run` of a :class:`Plane`, for a unit depth. :func:`mesh` says where it all lies."""
+    """The :class:`Run` of a :class:`Plane`, for a unit depth. :func:`mesh` gives its places."""
 
     profiles: Profiles
     """With two leading axes, for x and y. A cell with no gas holds 0."""

@@ -68,7 +68,11 @@ class Simulation(NamedTuple):
 
 def _geometry(flow: AnyFlow, region: Region, reference: Reference) -> Geometry:
     if isinstance(flow, CheckedPlane):
-        outline = outline_of(flow.layout, reference.share.dtype) if flow.layout.polygons else None
+        outline = (
+            outline_of(flow.layout, region.shape, reference.share.dtype)
+            if flow.layout.polygons
+            else None
+        )
         return Box(region, flow.boundaries, outline, reference)
     if flow.boundaries is not None:
         return Box(region, flow.boundaries, None, reference)

@@ -11,7 +11,7 @@ from jax import Array, lax
 from kacjax.core import random
 from kacjax.core.flagged import change_flagged
 from kacjax.core.groups import Groups
-from kacjax.core.loops import lane_max
+from kacjax.core.loops import floor_index, lane_max
 from kacjax.dsmc.flow import Wall
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
@@ -32,8 +32,8 @@ class _Slab:
         return self.length / self.cells
 
     def cell_of(self, positions: Array) -> Array:
-        cell = (positions * (self.cells / self.length)).astype(np.int32)
-        return jnp.clip(cell, 0, self.cells - 1)
+        cell = jnp.clip(positions * (self.cells / self.length), 0, self.cells - 1)
+        return jnp.minimum(floor_index(cell), self.cells - 1)
 
     def _moved(self, particles: Particles, dt: Array) -> Particles:
         return particles._replace(positions=particles.positions + particles.velocities[:, 0] * dt)

@@ -19,7 +19,7 @@ LEAST_SORTED = 2**17
 """Fewer particles fit in the cache, in any order."""
 FIRST_SORT = 4
 """A call of fewer steps is not worth sorting for."""
-_CELLS_FLOWN, _SHORTEST, _LONGEST = 10, 20, 200
+_CELLS_FLOWN, _SHORTEST, _LONGEST = 10, 25, 200
 
 
 class Sorting(NamedTuple):

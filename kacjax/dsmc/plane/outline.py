@@ -12,7 +12,7 @@ import numpy as np
 
 from kacjax.dsmc.plane.bodies import Polygon
 from kacjax.dsmc.plane.layout import Layout
-from kacjax.dsmc.plane.mesh import mesh_of
+from kacjax.dsmc.plane.mesh import cell_boxes, mesh_of
 from kacjax.dsmc.plane.nearby import Nearby, nearby_segments
 
 _ROUNDINGS, _THINNEST, _FARTHEST = 8, 1e-12, 4
@@ -31,7 +31,7 @@ class Edges(NamedTuple):
     """Within this distance of its middle, nothing stands in front of its line."""
     lowest: np.ndarray
     highest: np.ndarray
-    """Where along it, from its middle, a particle may be set down and be clear of its neighbours."""
+    """Where along it, from its middle, a particle may be set down clear of its neighbours."""
 
 
 class Outline(NamedTuple):
@@ -40,6 +40,8 @@ class Outline(NamedTuple):
     edges: Edges
     nearby: Nearby
     skin: float
+    cell_clearances: np.ndarray
+    """A distance from each cell within which there is no body; and last, one from the sides."""
 
 
 def skin_of(layout: Layout, dtype: np.dtype) -> float:
@@ -48,8 +50,22 @@ def skin_of(layout: Layout, dtype: np.dtype) -> float:
 
 
 @functools.lru_cache(maxsize=8)
-def outline_of(layout: Layout, dtype: np.dtype) -> Outline:
+def outline_of(layout: Layout, cells: tuple[int, ...], dtype: np.dtype) -> Outline:
     """For a layout that has bodies. One with a gap that this precision cannot hold is refused."""
+    import shapely
+
+    mesh, skin = mesh_of(layout, cells), skin_of(layout, dtype)
+    ends = mesh.segments.ends[mesh.segments.boundary >= len(layout.spans)]
+    boxes = cell_boxes(mesh.x_edges, mesh.y_edges, *np.indices(cells).reshape(2, -1))
+    tree = shapely.STRtree(shapely.linestrings(ends))
+    distances = tree.query_nearest(boxes, return_distance=True, all_matches=False)[1]
+    from_sides = min(ends.min(), (np.array(layout.size) - ends).min())
+    clearances = np.maximum(np.append(distances, from_sides) - 4 * skin, 0)
+    return Outline(*_tables(layout, dtype), skin, clearances)
+
+
+@functools.lru_cache(maxsize=8)
+def _tables(layout: Layout, dtype: np.dtype) -> tuple[Edges, Nearby]:
     every, skin = mesh_of(layout, (1, 1)).segments, skin_of(layout, dtype)
     own = every.boundary >= len(layout.spans)
     ends, normal, half = every.ends[own], every.normal[own], every.length[own] / 2
@@ -58,7 +74,7 @@ def outline_of(layout: Layout, dtype: np.dtype) -> Outline:
     radius = np.minimum(_open_radii(ends, normal, half, skin), _FARTHEST * max(layout.size))
     edges = Edges(*middle.T, *normal.T, half, radius, before - half, half - after)
     _check_gaps(layout, edges, every.boundary[own], skin, dtype)
-    return Outline(edges, nearby_segments(ends, 4 * skin), skin)
+    return edges, nearby_segments(ends, 4 * skin)
 
 
 def _margins(body: Polygon) -> np.ndarray:

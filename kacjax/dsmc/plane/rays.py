@@ -1,4 +1,4 @@
-"""Where a straight flight first meets a body, at a cost that the number of segments does not set."""
+"""Where a straight flight first meets a body, at the same cost for any number of segments."""
 
 from typing import Any, NamedTuple
 
@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from kacjax.core.loops import lane_max, take
+from kacjax.core.loops import floor_index, lane_max, take
 from kacjax.dsmc.plane.outline import Edges, Outline
 
 NO_SEGMENT = -1
@@ -144,7 +144,7 @@ def _bins(outline: Outline, ray: Ray) -> list[tuple[Array, Array, Array]]:
     for x, corner, bins in zip(ray[:2], nearby.corner.tolist(), nearby.shape, strict=True):
         place = (x - corner) * (1 / nearby.width)
         on_grid = jnp.clip(place, 0, bins)
-        number = jnp.minimum(on_grid.astype(np.int32), bins - 1)
+        number = jnp.minimum(floor_index(on_grid), bins - 1)
         found.append((number, on_grid - number.astype(x.dtype), (place - on_grid) * nearby.width))
     return found
 
