@@ -22,7 +22,7 @@ Pass = Callable[[Array, Items, Array, Any], tuple[Items, Array, Any]]
 """``work(index, some, real, total)`` gets the items at ``index``, of which those that are not
 ``real`` are padding. It returns them changed, which of them stay on the list, and the new total."""
 Sift = Callable[[Items, Array], tuple[Items, Array]]
-"""``sift(some, real)`` changes only those that are ``real``, and flags some of those for the list."""
+"""``sift(some, real)`` changes only those that are ``real``, and flags some for the list."""
 _BLOCK, _TILE = 128, 1024
 
 
@@ -52,7 +52,7 @@ class Listed(NamedTuple):
             before = jax.tree.map(lambda x: cut(x, start, tile), items)
             after, flags = sift(before, real)
             items = jax.tree.map(partial(_paste, start), items, before, after)
-            entries, length = append_flagged(*kept, flags, start)
+            entries, length = append_flagged(kept.entries, kept.length, flags, start)
             return Listed(entries, length), items
 
         nothing = cls(jnp.zeros(size + _BLOCK, np.int32), jnp.int32(0))
@@ -66,7 +66,9 @@ class Listed(NamedTuple):
     def any(self) -> Array:
         return self.length > 0
 
-    any_lane = any
+    def any_lane(self) -> Array:
+        """Whether any lane of ``vmap`` has an item left. Here the lanes take turns."""
+        return self.any()
 
     def each(self, work: Pass[Items], items: Items, total: Any) -> tuple["Listed", Items, Any]:
         """Make one pass over the items."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
@@ -98,7 +99,7 @@ def run(
 
 def _as_timetable(
     flow: AnyFlow,
-    dt: Array,
+    dt: Any,
     steps: Any,
     burn_in: Any,
     snapshots: Any,
@@ -108,7 +109,8 @@ def _as_timetable(
     """The lengths of a run with their defaults, and whether they are valid."""
     if steps is None and (snapshots is not None or _is_periodic(flow)):
         raise ValueError("give steps: a flow with snapshots or periodic ends has no natural end")
-    rules = rules_of(flow)
+    # A concrete step stays concrete under jit only as NumPy's.
+    rules, dt = rules_of(flow), dt if checks.is_traced(dt) else np.asarray(dt)
     settling = rules.default_burn_in(flow, dt)
     given_and_least = {
         "steps": (rules.default_steps(flow, dt) if steps is None else steps, 1),

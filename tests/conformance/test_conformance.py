@@ -78,8 +78,8 @@ def test_every_exported_class_with_methods_has_a_case():
     modules = [kj, *(getattr(kj, package) for package in PACKAGES)]
     exported = (vars(module).get(name) for module in modules for name in module.__all__)
     classes = {cls for cls in exported if inspect.isclass(cls) and methods_of(cls)}
-    # A status's message is text, and a protocol has no code.
-    assert classes - {kj.Status, kj.sampling.DynamicSampler} == set(METHODS)
+    # A status's message is text, a protocol has no code, and a mesh is NumPy's.
+    assert classes - {kj.Status, kj.sampling.DynamicSampler, kj.dsmc.Mesh} == set(METHODS)
 
 
 @pytest.mark.slow

@@ -91,6 +91,7 @@ METHODS = {
     diffusion.Estimator: _estimator,
     dsmc.Flow: lambda k, d: dict(knudsen=dsmc.couette(_numbers(k, d)[0]).knudsen),
     dsmc.Gas: _gas,
+    dsmc.Plane: lambda k, d: dict(knudsen=dsmc.cavity(_numbers(k, d)[0]).knudsen),
     sampling.AliasTable: lambda k, d: dict(sample=sampling.alias_table(_numbers(k, d)).sample(k)),
     sampling.MarsagliaTable: lambda k, d: dict(
         sample=sampling.marsaglia_table(_numbers(k, d)).sample(k)

@@ -6,7 +6,7 @@ segment. It is then in front of it by more than rounding can undo, however thin 
 """
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -20,17 +20,20 @@ _PAIRS_AT_ONCE = 2**21
 
 
 class Edges(NamedTuple):
-    """One entry for each segment. Its tangent, (-normal_y, normal_x), runs counter-clockwise."""
+    """One entry for each segment, or for each particle.
 
-    middle_x: np.ndarray
-    middle_y: np.ndarray
-    normal_x: np.ndarray
-    normal_y: np.ndarray
-    half_length: np.ndarray
-    open_radius: np.ndarray
+    A segment's tangent, (-normal_y, normal_x), runs counter-clockwise.
+    """
+
+    middle_x: Any
+    middle_y: Any
+    normal_x: Any
+    normal_y: Any
+    half_length: Any
+    open_radius: Any
     """Within this distance of its middle, nothing stands in front of its line."""
-    lowest: np.ndarray
-    highest: np.ndarray
+    lowest: Any
+    highest: Any
     """Where along it, from its middle, a particle may be set down clear of its neighbours."""
 
 
@@ -72,7 +75,8 @@ def _tables(layout: Layout, dtype: np.dtype) -> tuple[Edges, Nearby]:
     middle = ends.mean(axis=1)
     before, after = np.concatenate([_margins(body) for body in layout.polygons], axis=1) * skin
     radius = np.minimum(_open_radii(ends, normal, half, skin), _FARTHEST * max(layout.size))
-    edges = Edges(*middle.T, *normal.T, half, radius, before - half, half - after)
+    (x, y), (normal_x, normal_y) = middle.T, normal.T
+    edges = Edges(x, y, normal_x, normal_y, half, radius, before - half, half - after)
     _check_gaps(layout, edges, every.boundary[own], skin, dtype)
     return edges, nearby_segments(ends, 4 * skin)
 
