@@ -70,14 +70,14 @@ def beside_sparta(label: str, ours: Contender) -> None:
         taken, run = ours.timed(STEPS)
         seconds.append(taken)
         if BINARY:
-            same = ours.plane, ours.grid, STEPS
-            outcomes.append(sparta_plane.run(BINARY, *same, burn_in=STEPS, reorder=reorder))
+            options = {"burn_in": STEPS, "blocks": 10, "reorder": reorder}
+            outcomes.append(sparta_plane.run(BINARY, ours.plane, ours.grid, STEPS, **options))
     label, each = f"{label}, per particle-step", min(seconds) / (STEPS * ours.particles(run))
     if outcomes:
         best = min(outcomes, key=lambda outcome: outcome.seconds)
         check("particles", ours.particles(run), best.particles, 0.02 * best.particles)
         check("collisions", float(run.counts.collisions), best.collisions, 0.02 * best.collisions)
-        check("the drag", ours.drag(run), best.drag[0], 0.05 * best.drag[0])
+        check("the drag", ours.drag(run), best.drag.mean(), 0.05 * best.drag.mean())
         row(label, each, "SPARTA", best.seconds / (STEPS * ours.particles(run)))
     else:
         row(label, each, NO_PEER)

@@ -78,7 +78,7 @@ class Outcome(NamedTuple):
     """In its own time loop."""
     collisions: float
     particles: float
-    """The mean number."""
+    """The mean number at the ends of the blocks."""
     drag: np.ndarray
     """In each block of steps: the stress that holds back the lid, or the force on the body."""
 
@@ -97,8 +97,8 @@ def run(
 ) -> Outcome:
     """Run a cavity or a diffuse cylinder. ``fields`` samples 13 moments every tenth step."""
     block, body = steps // blocks, plane.bodies[0].vertices if plane.bodies else None
-    if burn_in % block:
-        raise ValueError("SPARTA's averages need a burn-in of whole blocks")
+    if burn_in % (steps if fields else block):
+        raise ValueError("the burn-in must be a multiple of each average's length")
     area = plane.size[0] * plane.size[1] - (0 if body is None else _area(body))
     deck = DECK.format(
         **grid._asdict(),
@@ -110,7 +110,7 @@ def run(
         boundary="s" if body is None else "o",
         stream=0 if body is None else plane.left.velocity[0],
         boundaries=CAVITY.format(speed=plane.top.velocity) if body is None else CYLINDER,
-        fields=FIELDS.format(steps=block, samples=block // 10) if fields else "",
+        fields=FIELDS.format(steps=steps, samples=steps // 10) if fields else "",
         drag=(LID_STRESS if body is None else FORCE).format(block=block),
         burn_in=burn_in,
         block=block,
