@@ -1,5 +1,8 @@
 """A study file's description of a flow, read into a plane. Nothing is simulated."""
 
+import re
+from pathlib import Path
+
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -110,6 +113,12 @@ def test_any_number_or_name_can_be_swept(read):
     assert len(series.studies) == 12 and last.gas == kj.dsmc.Gas.noble("xenon")
     assert last.boundaries[0].velocity[0] == last.start.velocity[0, 0, 0] == 60
     assert last.boundaries[-1].temperature == 500
+
+
+def test_the_manual_s_file_is_read(read):
+    page = (Path(__file__).parents[2] / "docs" / "flow-files.md").read_text(encoding="utf-8")
+    studies = read(re.search(r"```toml\n(.*?)```", page, re.S)[1]).studies
+    assert len(studies) == 4 and "bottom.floor" in studies[0].boundary_names()
 
 
 def test_keys_may_be_spelt_as_elsewhere(read):
