@@ -54,8 +54,14 @@ def to_dataset(
     return xarray.Dataset(variables, coordinates)
 
 
-def without_padding(point: "xarray.Dataset") -> "xarray.Dataset":
-    """One point of a sweep, with each axis that differs between points as a dimension again."""
+def as_one_run(point: "xarray.Dataset") -> "xarray.Dataset":
+    """One point of a sweep, laid out as a single command's result is.
+
+    Its own axes lose their padding. A swept ``density`` becomes ``density:swept``, and gives its
+    name back to the field.
+    """
+    for name in [str(name) for name in point.coords if f"{name}:value" in point]:
+        point = point.rename({name: f"{name}:swept"}).rename({f"{name}:value": name})
     for index in [str(dim) for dim in point.dims if str(dim).endswith(":index")]:
         axis = index.removesuffix(":index")
         point = point.isel({index: np.isfinite(point[axis].values)}).swap_dims({index: axis})

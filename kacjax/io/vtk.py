@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kacjax.io.dataset import without_padding
+from kacjax.io.dataset import as_one_run
 from kacjax.io.paths import atomically, check_writable
 
 if TYPE_CHECKING:
@@ -63,13 +63,13 @@ def _companions(path: Path) -> list[Path]:
 
 
 def _frames(dataset: "xarray.Dataset") -> Iterator["xarray.Dataset"]:
-    """Each point and snapshot, without the padding that sets its axes beside longer ones."""
-    sizes = dataset["density"].sizes
+    """Each point and snapshot. A sweep pads the times of a point that has fewer with NaN."""
+    sizes = dataset["density:stderr"].sizes
     outer = [dim for dim in sizes if str(dim).removesuffix(":index") not in _OWN_AXES]
     for place in itertools.product(*(range(sizes[dim]) for dim in outer)):
         frame = dataset.isel(dict(zip(outer, place, strict=True)))
         if "time" not in frame.coords or frame["time"].notnull():
-            yield without_padding(frame)
+            yield as_one_run(frame)
 
 
 def _arrays(frame: "xarray.Dataset", dims: tuple[str, ...]) -> Arrays:

@@ -8,7 +8,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.patches import Polygon
 
 from kacjax import dsmc
-from kacjax.io.dataset import without_padding
+from kacjax.io.dataset import as_one_run
 from kacjax.plot.curves import new_axes, with_unit
 
 if TYPE_CHECKING:
@@ -80,10 +80,9 @@ def flow(
     """
     if "segment_x0" not in dataset:
         raise ValueError("dataset must be the result of a two-dimensional flow")
-    if dataset["density"].ndim > 2:
-        others = ", ".join(map(str, dataset["density"].dims[:-2]))
+    if others := ", ".join(map(str, dataset["density:stderr"].dims[:-2])):
         raise ValueError(f"dataset has a field for each value of {others}; choose one with sel")
-    dataset = without_padding(dataset)
+    dataset = as_one_run(dataset)
     u, v = dataset["velocity_x"], dataset["velocity_y"]
     speed = ((u**2 + v**2) ** 0.5).assign_attrs(u.attrs, long_name="speed")
     fields = {"speed": speed} | {str(k): x for k, x in dataset.items() if x.dims == ("x", "y")}

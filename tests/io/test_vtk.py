@@ -67,6 +67,15 @@ def test_a_sweep_gives_a_file_for_each_point_and_leaves_none_of_an_earlier_one(t
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.vtr", "a.vtu"]
 
 
+def test_a_swept_density_is_not_taken_for_the_field(tmp_path):
+    sweep = to_dataset([Axis("density", [1e20, 2e20])], [results((6, 4))] * 2)
+    _, found = read_vtk(write_vtk(sweep, tmp_path / "a.vtr")[1])
+    assert found["FieldData"]["density:swept"] == 1e20
+    np.testing.assert_allclose(found["CellData"]["density"], expected_density(6, 4))
+    ax = kj.plot.flow(sweep.sel(density=2e20), "density", ax=Figure().subplots(), streamlines=False)
+    assert ax.images[0].get_array()[0, 0] == 2.75
+
+
 @pytest.mark.parametrize("source", ["dataset", "arrays"])
 def test_a_map_has_its_field_upright_its_body_and_streamlines_along_the_velocity(source):
     ax, dataset = Figure().subplots(), to_dataset((), [results((12, 8))])
