@@ -144,7 +144,7 @@ def _scale(values: np.ndarray) -> dict[str, Any]:
     return {"cmap": "viridis", "norm": Normalize(low, high)}
 
 
-def _beyond(shades: np.ndarray) -> str:
+def _beyond(shades: Any) -> str:
     """The ends of a colour bar that some cell is well past. They are drawn pointed."""
     below, above = bool((shades < -_WELL_PAST).any()), bool((shades > 1 + _WELL_PAST).any())
     return ("neither", "min", "max", "both")[below + 2 * above]

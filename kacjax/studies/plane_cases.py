@@ -66,7 +66,7 @@ class _Case(PlaneFlow):
         known = {} if self.snapshots else self.known()
         main = averaged(estimate, name, label=label, unit=unit, axis=self.time_axes(), **known)
         others = super().results(estimate)
-        for total in (name for name in others if "." in name):
+        for total in (name for name in others if "." in name or name == "mass_gain"):
             listed = total.startswith("force_")
             shown: Any = {"in_table": listed, "in_figure": False, "is_detail": not listed}
             others[total] = others[total]._replace(**shown)

@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
+from jax import Array
 
 from kacjax import dsmc
 from kacjax.core import checks
@@ -14,7 +15,7 @@ from kacjax.dsmc.room import default_room, is_open
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies import plane_results
-from kacjax.studies.base import Axis, Result, Work
+from kacjax.studies.base import Axis, Outcome, Result, Work
 from kacjax.studies.sampled_flow import Lengths, SampledFlow
 
 
@@ -85,6 +86,11 @@ class PlaneFlow(SampledFlow):
         mesh, names = dsmc.mesh(self.plane(), self.grid), self.boundary_names()
         report = plane_results.Reporter(estimate, mesh, self.units, self.time_axes())
         return report.totals(names, self.checked.boundaries) | report.details()
+
+    def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
+        outcome = super().run(key, replicas, devices)
+        doubts = plane_results.unsteadiness(outcome.results)
+        return outcome._replace(notes=(*outcome.notes, *doubts))
 
     def notes(self) -> list[str]:
         names = ", ".join(f"{n} {name}" for n, name in enumerate(self.boundary_names()))

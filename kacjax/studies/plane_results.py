@@ -46,6 +46,7 @@ _FIELDS = {
 """The profile that each field is a component of, the component, and its label."""
 _FLUXES = {"pressure": "stress", "shear_stress": "stress", "heat_flux": "heat_flux"}
 """What the gas gives a segment, and its kind of unit."""
+_SIGMAS, _MOST_GAIN = 4, 0.005
 
 
 def mesh_of_run(plane: dsmc.Plane, run: Any) -> dsmc.Mesh:
@@ -63,7 +64,9 @@ def outputs(plane: dsmc.Plane, run: Any) -> dict[str, Any]:
         found[f"mean_{name}"] = jnp.stack([mean_on(mesh, x, flux) for x in mesh.boundaries], -1)
     if mesh.bodies:
         found |= {"force_x": run.forces[..., 0], "force_y": run.forces[..., 1]}
-    return found | ({"mass_flow": run.mass_flow} if mesh.openings else {})
+    if mesh.openings:
+        found |= {"mass_flow": run.mass_flow, "mass_gain": run.mass_flow.sum(axis=-1)}
+    return found
 
 
 class Reporter(NamedTuple):
@@ -84,9 +87,10 @@ class Reporter(NamedTuple):
                 results[f"force_{axis}.{name}"] = self._of(f"force_{axis}", n, label, units.force)
         for n, name in enumerate(called[opening] for opening in mesh.openings):
             label = f"mass flow in through {name}"
-            own = self._of("mass_flow", n, label, units.mass_flow)
-            scaled = {"value": own.value / units.mass, "stderr": own.stderr / units.mass}
-            results[f"mass_flow.{name}"] = own._replace(**scaled)
+            results[f"mass_flow.{name}"] = self._of_mass("mass_flow", n, label)
+        if mesh.openings:
+            gain = self._of_mass("mass_gain", None, "mass flow in through all the openings")
+            results["mass_gain"] = gain._replace(in_figure=False)
         for n, (name, boundary) in enumerate(zip(names, boundaries, strict=True)):
             for flux, kind in _FLUXES.items() if _is_wall(boundary) else ():
                 label = f"mean {flux.replace('_', ' ')} on {name}"
@@ -113,13 +117,33 @@ class Reporter(NamedTuple):
         results["segment_boundary"] = _unlisted(mesh.segments.boundary, "boundary", "", (segment,))
         return results | flow_results.counts(self.estimate)
 
-    def _of(self, output: str, n: int, label: str, unit: str) -> Result:
-        mean, stderr = self.estimate.mean[output][..., n], self.estimate.stderr[output][..., n]
+    def _of(self, output: str, n: int | None, label: str, unit: str) -> Result:
+        """Element ``n`` of an output's last axis, or else all of it."""
+        both = self.estimate.mean[output], self.estimate.stderr[output]
+        mean, stderr = (x if n is None else x[..., n] for x in both)
         return Result(mean, stderr, label=label, unit=unit, axis=self.time)
+
+    def _of_mass(self, output: str, n: int | None, label: str) -> Result:
+        own, mass = self._of(output, n, label, self.units.mass_flow), self.units.mass
+        return own._replace(value=own.value / mass, stderr=own.stderr / mass)
 
     def _along(self, name: str, mask: Any, label: str, unit: str, axes: Any) -> Result:
         found = _unlisted(mask * self.estimate.mean[name], label, unit, (*self.time, *axes))
         return found._replace(stderr=mask * self.estimate.stderr[name])
+
+
+def unsteadiness(results: dict[str, Result]) -> list[str]:
+    """A sentence if a time average still has the box filling or emptying."""
+    gain = results.get("mass_gain")
+    if gain is None or gain.axes:
+        return []
+    through = sum(abs(x.value) for name, x in results.items() if name.startswith("mass_flow."))
+    if not abs(gain.value) > max(_SIGMAS * gain.stderr, _MOST_GAIN * through / 2):
+        return []
+    return [
+        f"The box is still {'filling' if gain.value > 0 else 'emptying'}: mass_gain is "
+        f"{2 * abs(gain.value) / through:.1%} of the flow through it. Use a longer burn_in."
+    ]
 
 
 def _is_wall(boundary: Any) -> bool:

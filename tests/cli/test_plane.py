@@ -122,9 +122,12 @@ def test_the_pump_s_exact_ratio_agrees_with_quadrature_and_tends_to_the_root():
 
 @pytest.mark.slow
 def test_a_study_file_gives_effusion_in_si_units_and_resumes(report, tmp_path):
+    (tmp_path / "early.toml").write_text(EFFUSION.replace("burn_in = 100", "burn_in = 0"))
+    early = report(f"run {tmp_path}/early.toml --out {tmp_path}/early.nc")
+    assert "still emptying" in early["notes"][-1]
     (tmp_path / "slit.toml").write_text(EFFUSION)
     line = f"run {tmp_path}/slit.toml --out {tmp_path}/slit.vtr"
-    report(line)
+    assert "still" not in " ".join(report(line)["notes"])
     flow = report(f"{line} --resume --replicas 16 --plot {tmp_path}/a.png")["results"]
     flow = {name: np.array(x) for name, x in flow["mass_flow.left.inlet"].items()}
     mass, temperatures = 66.3e-27, np.array([300, 1200])
