@@ -18,7 +18,7 @@ from kacjax.closure.transport import default_c0, transport_power
 from kacjax.core import checks
 from kacjax.moments import nodes as quadrature
 from kacjax.moments.closure import Closure, Distribution, product
-from kacjax.moments.polynomial import as_reach
+from kacjax.moments.polynomial import as_moment_set, as_reach
 from kacjax.moments.system import Shape, System, standardised
 
 _STATIC = {"static": True}
@@ -133,7 +133,7 @@ class Wasserstein(_Entropy):
 
     def dual(self, system: System, dtype: np.dtype) -> Dual:
         ball, plain = self.ball(system), super().dual(system, dtype)
-        basis = Basis.moment_set(13) if system.components == 3 else Basis.polynomials(4, 1)
+        basis = Basis.moment_set(self.moments) if system.components == 3 else Basis.polynomials(4)
         strength = jnp.exp(jnp.asarray(self.log_alpha, dtype)) * default_c0(basis)
         squares = _square_distances(system, ball, jnp.asarray(self.points, dtype))
         cost = strength * squares ** (transport_power(basis) // 2)
@@ -182,8 +182,9 @@ def wasserstein(
     components: int = 3,
     reach: float = 8.0,
     nodes: int | None = None,
+    moments: int = 13,
 ) -> Wasserstein:
-    """The Wasserstein-entropy closure of 13 moments, or of five with one velocity component.
+    """The Wasserstein-entropy closure of 13 or 14 moments, or of five with one velocity component.
 
     Its leaves, for optax to train, are ``log_alpha``, ``points`` and ``log_weights``.
 
@@ -195,6 +196,7 @@ def wasserstein(
         components: Those of the gas.
         reach: As for :func:`maxent`.
         nodes: Likewise.
+        moments: 13 or 14. The transport cost is |c - w|^4 for the first, |c - w|^6 for the second.
     """
     checks.as_count("components", components, 1, 3)
     points, weights = _gauss_rule(components) if g is None else g
@@ -208,7 +210,7 @@ def wasserstein(
         )
     checks.positive("alpha", alpha), checks.positive("g's weights", weights)
     leaves = jnp.log(alpha), jnp.asarray(points), jnp.log(weights)
-    return Wasserstein(*leaves, as_reach(reach, 5), _as_nodes(nodes))
+    return Wasserstein(*leaves, as_reach(reach, 5), _as_nodes(nodes), as_moment_set(moments))
 
 
 def _gauss_rule(components: int) -> tuple[np.ndarray, np.ndarray]:
