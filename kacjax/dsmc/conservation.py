@@ -27,13 +27,16 @@ def conserving(
     Each is multiplied by 1 + a + b . c + d c^2, with five coefficients for each cell.
     """
     weights = lax.optimization_barrier(weights)
-    pairs = zip(invariants(old_c), invariants(c), strict=True)
-    losses = [old_weights * old - weights * new for old, new in pairs]
-    matrices, lost = sums_in_cells(cells, c, weights, losses)
+    matrices, lost = sums_in_cells(cells, c, weights, _losses, old_c, old_weights)
     owed = _passed_to_neighbours(lost, shape, cells.counts >= FEW)
     coefficients = solve_in_cells(matrices, owed)[cells.of].T
     change = sum(x * term for x, term in zip(coefficients, invariants(c), strict=True))
     return weights * jnp.maximum(1 + change, _LEAST_FACTOR)
+
+
+def _losses(c: Array, weights: Array, old_c: Array, old_weights: Array) -> list[Array]:
+    pairs = zip(invariants(old_c), invariants(c), strict=True)
+    return [old_weights * old - weights * new for old, new in pairs]
 
 
 def _passed_to_neighbours(lost: Array, shape: tuple[int, ...], able: Array) -> Array:

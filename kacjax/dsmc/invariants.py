@@ -1,6 +1,6 @@
 """The five collision invariants 1, c and c^2, and least squares on them in each cell."""
 
-from collections.abc import Sequence
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
@@ -28,12 +28,23 @@ def invariants(c: Array) -> list[Array]:
 
 
 def sums_in_cells(
-    cells: Groups, c: Array, weights: Array | float, columns: Sequence[Array]
+    cells: Groups,
+    c: Array,
+    weights: Array | None,
+    columns: Callable[..., list[Array]],
+    *arrays: Array,
 ) -> tuple[Array, Array]:
-    """Each cell's sums of W φ_i φ_j, a matrix over the invariants φ, and of ``columns``."""
-    terms = invariants(c)
-    products = [weights * terms[i] * terms[j] for i, j in _PAIRS]
-    sums = cells.sums(jnp.stack([*products, *columns], axis=1))
+    """Each cell's sums of W φ_i φ_j, a matrix over the invariants φ, and of other columns.
+
+    Those are ``columns(c, weights, *arrays)``. Without ``weights``, W is 1.
+    """
+
+    def rows(c: Array, weights: Array | None, *arrays: Array) -> Array:
+        terms = invariants(c)
+        products = [(1 if weights is None else weights) * terms[i] * terms[j] for i, j in _PAIRS]
+        return jnp.stack([*products, *columns(c, weights, *arrays)], axis=1)
+
+    sums = cells.sums_of(rows, c, weights, *arrays)
     return sums[:, _PLACE_OF_PAIR], sums[:, len(_PAIRS) :]
 
 

@@ -31,7 +31,9 @@ class LocalMaxwellian(NamedTuple):
     def fit(cls, cells: Groups, c: Array, weights: Array) -> "LocalMaxwellian":
         """Solve each cell's normal equations."""
         log_weights = lax.optimization_barrier(jnp.log(weights))
-        sums = sums_in_cells(cells, c, 1.0, [log_weights * term for term in invariants(c)])
+        sums = sums_in_cells(
+            cells, c, None, lambda c, _, logs: [logs * term for term in invariants(c)], log_weights
+        )
         fit = jnp.clip(solve_in_cells(*sums), _LOWEST, _HIGHEST)
         fit = jnp.where(cells.counts[:, None] < FEW, 0, fit)
         level, *slope, curvature = lax.optimization_barrier(fit)[cells.of].T

@@ -19,6 +19,7 @@ from kacjax.dsmc.checked import AnyFlow, as_any_flow, traced_inputs
 from kacjax.dsmc.flow import Flow, Profiles, temperature_tensor
 from kacjax.dsmc.particles import Particles, squared
 from kacjax.dsmc.plane import resolution as plane_resolution
+from kacjax.dsmc.plane.boundaries import Reservoir
 from kacjax.dsmc.plane.checked import CheckedPlane
 from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.plane.outline import skin_of
@@ -29,6 +30,7 @@ from kacjax.dsmc.resolution import MAX_CELLS as MAX_CELLS
 from kacjax.dsmc.resolution import PER_CELL as PER_CELL
 from kacjax.dsmc.room import default_room, is_open, nominal_density
 from kacjax.dsmc.state import AnyState, Nominal, OpenState, State
+from kacjax.dsmc.wall_states import wall_states
 from kacjax.dsmc.weak_flows import can_be_weighted
 
 MAX_PARTICLES = 2**29
@@ -142,15 +144,28 @@ def _init(
         own = random.bits(seed, 4, 0)
         v, failed = _match_start(own, flow, start, group(piece, pieces, present), v)
 
-    hottest = jnp.maximum(flow.gas.thermal_speed(rules_of(flow).hottest(flow)), speeds.max())
     status = first_failure((~valid, Status.INVALID_ARGUMENT), (failed, Status.TOO_FEW_PARTICLES))
-    majorants = jnp.full(shape, _FIRST_MAJORANT * hottest, dtype)
+    majorants = jnp.full(shape, _first_majorant(flow, speeds.max()), dtype)
     if present is None:
         return State(x, v, weights, majorants, dt, jnp.int32(0), status)
     x, v, weights, _ = Particles(x, v, weights, present).without(~present)
     share = density * (region_of(flow, shape).whole_cells / nominal)
     rest = present, share, Nominal(nominal)
     return OpenState(x, v, weights, majorants, dt, jnp.int32(0), status, *rest)
+
+
+def _first_majorant(flow: AnyFlow, starting_speed: Array) -> Array:
+    """A relative speed that few pairs exceed."""
+    if not isinstance(flow, CheckedPlane):
+        hottest = flow.gas.thermal_speed(resolution.hottest(flow))
+        return _FIRST_MAJORANT * jnp.maximum(hottest, starting_speed)
+    # A stream is heated in only a few of a plane's cells, which soon raise their own majorants.
+    states = [(flow.start.temperature, flow.start.velocity), *wall_states(flow).values()]
+    states += [(b.temperature, b.velocity) for b in flow.boundaries if isinstance(b, Reservoir)]
+    hottest = jnp.stack([jnp.max(temperature) for temperature, _ in states]).max()
+    fastest = jnp.stack([jnp.linalg.norm(u, axis=-1).max() for _, u in states]).max()
+    thermal = jnp.maximum(flow.gas.thermal_speed(hottest), starting_speed)
+    return jnp.maximum(_FIRST_MAJORANT * thermal, fastest + (_FIRST_MAJORANT - 1) * thermal)
 
 
 def _placed(seed: random.Seed, flow: AnyFlow, size: int, dtype: np.dtype) -> tuple[Array, Array]:

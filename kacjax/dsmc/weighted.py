@@ -127,14 +127,19 @@ class Weighted(NamedTuple):
         return self.reference.pressure
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> WeightedSums:
-        rows = moments.functions(particles.velocities / self.reference.speed)
-        rows, weights = lax.optimization_barrier(rows), particles.weights
-        deviations = cells.sums(self.counted(weights, rows))
+        def functions(v: Array) -> Array:
+            return lax.optimization_barrier(moments.functions(v / self.reference.speed))
+
+        def products(v: Array, weights: Array) -> Array:
+            rows = functions(v)
+            return (weights[:, None, None] * rows[:, :, None] * rows[:, None]).reshape(len(v), -1)
+
+        own = particles.velocities, particles.weights
+        deviations = cells.sums_of(lambda v, weights: self.counted(weights, functions(v)), *own)
         if not averaged:
             return WeightedSums(deviations, None)
-        products = weights[:, None, None] * rows[:, :, None] * rows[:, None]
-        flat = cells.sums(products.reshape(len(rows), -1))
-        return WeightedSums(deviations, flat.reshape(-1, *products.shape[1:]))
+        size = deviations.shape[1]
+        return WeightedSums(deviations, cells.sums_of(products, *own).reshape(-1, size, size))
 
     def profiles(self, sums: WeightedSums, samples: Array) -> Profiles:
         reference = self.reference

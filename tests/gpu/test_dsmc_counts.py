@@ -54,3 +54,20 @@ def test_a_resampling_keeps_to_its_memory_bound():
     cells = 40_000
     memory = Counter(plain_vmap(partial(resampled, cells), 1), KEY).memory
     assert memory <= 4 * 4 * MOST_GRADIENTS + 100 * 200 * cells
+
+
+def in_a_plane(plane, particles, key, steps):
+    cells = round((particles / 20) ** 0.5)
+    dt = 0.3 * plane.size[0] / cells
+    return dsmc.run(key, plane, steps, burn_in=0, particles=particles, cells=cells, dt=dt)
+
+
+@pytest.mark.long(but=["cavity-200000"])
+@pytest.mark.parametrize(
+    ("name", "particles"), [("cavity", 200_000), ("cylinder", 200_000), ("cylinder", 2_000_000)]
+)
+def test_a_step_in_a_plane(name, particles, report):
+    plane = dsmc.cavity(0.1, 0.5) if name == "cavity" else dsmc.cylinder(0.25, 2.0, 1000, reach=3)
+    launches, waits = per_unit(plain_vmap(partial(in_a_plane, plane, particles), 1), 10, 20)
+    report(f"a DSMC step, {name}, {particles:,} particles", launches, waits)
+    assert launches <= 400
