@@ -134,7 +134,7 @@ def _frame(whose: str, state: Maxwellian, shape: tuple[int, ...]) -> tuple[Frame
         value = checks.as_real(name, value, ndim=(0, 1) if shape else 0)
         if value.shape not in ((), shape):
             raise ValueError(f"{name} must be one number or {shape[0]}, got {value.size}")
-        valid &= (checks.finite if "velocity" in field else checks.positive)(name, value)  # type: ignore[assignment]
+        valid &= (checks.finite if "velocity" in field else checks.positive)(name, value)
         values.append(numpy_for(value).broadcast_to(value, shape))
     density, u, temperature, w = values
     return Frame(density, u, w, temperature / 2), valid

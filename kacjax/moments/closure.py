@@ -85,7 +85,7 @@ class Closure:
 
     def rightward(self, nodes: np.ndarray, at_rest: Array) -> Array:
         """The part of each node that moves right, in cells where v_x = 0 at c_x = ``at_rest``."""
-        return (nodes.astype(at_rest.dtype)[:, None] > at_rest[None]).astype(at_rest.dtype)
+        return (jnp.asarray(nodes, at_rest.dtype)[:, None] > at_rest[None]).astype(at_rest.dtype)
 
 
 def product(table: Any, array: Array) -> Array:

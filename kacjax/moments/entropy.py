@@ -153,8 +153,8 @@ def _square_distances(system: System, ball: quadrature.Ball, points: Array) -> A
 
     A ring is eight points. They are all one without shear, and pairs in z with it.
     """
-    x, y, z = np.broadcast_arrays(ball.nodes, ball.y, ball.z)
-    x, y, z = (jnp.asarray(c.reshape(1, 1, 1, -1), points.dtype) for c in (x, y, z))
+    places = np.broadcast_arrays(ball.nodes, ball.y, ball.z)
+    x, y, z = (jnp.asarray(c.reshape(1, 1, 1, -1), points.dtype) for c in places)
     along, radius = (points[None, None, :, n, None] for n in (0, -1))
     if system.components == 1:
         return ((x - along) ** 2)[0]

@@ -42,7 +42,8 @@ class Moments(Study):
         mach: Of the shock; by default 2.
         knudsen: The mean free path at n0 and T0, over L. By default 0.01 for riemann, 0.1 for
             couette, and 0.025 for shock, or less if it is weak.
-        cells: By default 200 for riemann, 80 for shock, and 24 or 1 / knudsen for couette.
+        cells: By default 200 for riemann, 80 for shock and 24 for couette, or more for a weak
+            shock or a small knudsen in couette.
         wall_speed: For couette, the walls slide at minus and plus this; by default 0.2.
         time: When riemann ends, by default 0.2; or by when the others must be steady.
         tolerance: The part of its range by which a steady flow may still change; by default 0.001.
@@ -143,7 +144,8 @@ class Moments(Study):
         if self.case == "shock":
             assert self.mach is not None
             time = 50 / self.mach + 5 / (self.mach - 1) + 100 * tau
-            return {"cells": 80, "time": float(f"{time:.2g}"), "tolerance": 1e-3}
+            cells = min(max(80, round(6 / (self.mach - 1))), 1000)
+            return {"cells": cells, "time": float(f"{time:.2g}"), "tolerance": 1e-3}
         checks.require("knudsen", knudsen, "positive for couette", lambda x: x > 0)
         time = 5 / tau + 100 * tau + 50
         cells = min(max(24, round(1 / knudsen)), MAX_CELLS)

@@ -61,7 +61,13 @@ def failure(end: moments.Run) -> str:
     """Why a run failed, and where and when."""
     status = Status(int(end.status))
     where = f" in the cell at x = {end.x[end.failed_cell]:.4g}" if end.failed_cell >= 0 else ""
-    return f"{status.name.lower()}{where} at time {end.time:.4g}: {status.message}"
+    text = f"{status.name.lower()}{where} at time {end.time:.4g}: {status.message}"
+    if status != Status.NOT_STEADY:
+        return text
+    return (
+        f"{text}. It would change by {end.change:.2g} of its range in as long again. "
+        "Equations that are not hyperbolic may never settle"
+    )
 
 
 def cautions(case: str, flow: moments.Flow, closure: Any, end: moments.Run) -> list[str]:
