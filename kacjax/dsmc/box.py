@@ -57,7 +57,10 @@ class Box(Enclosure):
         region = self.region
         scale = scale * region.cell_volume / region.length.astype(scale.dtype)
         bounding = ~np.array([isinstance(own, Periodic) for own in self.boundaries])
-        normal = pressure * bounding[region.boundary] - received.momentum[:, 0] * scale
+        normal = (
+            pressure * bounding[region.boundary].astype(scale.dtype)
+            - received.momentum[:, 0] * scale
+        )
         return WallFluxes(
             normal, received.momentum[:, 1:] * scale[:, None], received.energy * scale
         )
