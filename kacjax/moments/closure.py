@@ -75,6 +75,10 @@ class Closure:
         """Whether the parameters are valid. Concrete ones raise if not."""
         return True
 
+    def current(self) -> "Closure":
+        """The closure, in a form that is compiled again if a user's function reads new values."""
+        return self
+
     def first_memory(self, system: System, cells: int, dtype: np.dtype) -> Any:
         """What the first solve starts from."""
         return None

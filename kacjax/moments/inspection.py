@@ -13,6 +13,7 @@ from kacjax.moments import polynomial
 from kacjax.moments import system as algebra
 from kacjax.moments.checked import check_components
 from kacjax.moments.closure import Closing, Closure
+from kacjax.moments.eigenvalues import eigenvalues
 from kacjax.moments.equations import MomentEquations
 from kacjax.moments.runs import as_closure
 from kacjax.moments.system import Frame, Shape, System
@@ -132,8 +133,9 @@ def _waves(system: System, closure: Closure, shapes: Shape, valid: Any) -> Waves
     jacobians, solved = jax.vmap(jax.jacfwd(flux, has_aux=True))(states.T)
     finite = jnp.isfinite(jacobians).all(axis=(1, 2))
     status = _status(valid, realizable, solved)
+    values = eigenvalues(jnp.where(finite[:, None, None], jacobians, 0))
+    finite &= jnp.isfinite(values).all(axis=1)
     status = jnp.where((status == Status.OK) & ~finite, jnp.int32(Status.NON_FINITE), status)
-    values = jnp.linalg.eigvals(jnp.where(finite[:, None, None], jacobians, 0))
     speeds = nan_unless_ok(status[:, None], jnp.sort(values.real, axis=1))
     growth = nan_unless_ok(status, abs(values.imag).max(axis=1))
     # Rounding splits a double eigenvalue by its square root.

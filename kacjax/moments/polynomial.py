@@ -13,7 +13,7 @@ from jax import Array
 from jax.scipy.special import erfc
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
-from kacjax.core import checks
+from kacjax.core import captures, checks
 from kacjax.moments.closure import FLUX_OF, Closing, Closure, Distribution, closing_names, product
 from kacjax.moments.system import Shape, System, at_nodes, columns_at, standardised
 
@@ -31,6 +31,11 @@ class Polynomial(Closure):
         default=None, metadata=_STATIC
     )
     parameters: Any = None
+
+    def current(self) -> "Polynomial":
+        if self.function is None:
+            return self
+        return dataclasses.replace(self, function=captures.current_edition(self.function))
 
     def distribution(self, system: System, shape: Shape, memory: Any) -> Distribution:
         nodes, by_moment, by_closing = _expansion(system)

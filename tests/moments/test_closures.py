@@ -6,8 +6,10 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import integrate, special
 
 import kacjax as kj
+from benchmarks.gpu.replay import as_on_gpu
 from kacjax import moments
 from kacjax.moments.closure import Closing
+from kacjax.moments.eigenvalues import eigenvalues
 from kacjax.moments.system import System
 from tests.moments.oracles import entropy_solution
 
@@ -109,3 +111,22 @@ def test_the_five_moment_wasserstein_closure_agrees_with_scipy():
     closure = moments.wasserstein(g=(points, shares), components=1)
     found = moments.closing(closure, moments.Shape(0.0, 0.2, 0.5), components=1)
     np.testing.assert_allclose(found.x_cccc + 20 * 0.2, masses @ v**5, rtol=1e-6)
+
+
+@pytest.mark.slow
+def test_a_function_that_reads_a_changed_value_is_compiled_again():
+    closure = moments.custom(lambda _, shape: Closing(xxx=factor * shape.stress))
+    factor = 1.0
+    np.testing.assert_allclose(moments.closing(closure, moments.Shape(0.1)).xxx, 0.1)
+    factor = 2.0
+    np.testing.assert_allclose(moments.closing(closure, moments.Shape(0.1)).xxx, 0.2)
+
+
+@pytest.mark.slow
+def test_the_gpu_s_eigenvalues_are_numpy_s():
+    matrices = np.random.default_rng(0).normal(size=(200, 6, 6))
+    # Also a symmetric spectrum with a double root, as a gas at rest has.
+    matrices[0] = np.diag([1.0, 1, 0, 1, 1], 1) + np.diag([1.0, 2, 0, 1, 3], -1)
+    found, exact = np.asarray(as_on_gpu(eigenvalues)(matrices)), np.linalg.eigvals(matrices)
+    gaps = abs(found[:, :, None] - exact[:, None])
+    assert max(gaps.min(axis=1).max(), gaps.min(axis=2).max()) < 1e-9 and np.isfinite(gaps).all()

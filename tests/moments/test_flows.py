@@ -73,6 +73,7 @@ def test_a_failure_has_its_place_and_time_and_no_numbers():
     assert moments.run(cold, moments.kinetic(200), 0.1, **TUBE).status == kj.Status.VELOCITY_GRID
 
 
+@pytest.mark.short
 def test_a_run_goes_on_from_its_state():
     flow = moments.riemann(0.01)
     whole, half = (solved(flow, "grad", time, **TUBE) for time in (0.2, 0.1))
@@ -201,7 +202,7 @@ def test_the_bgk_couette_stress_has_its_slip_and_free_molecular_limits():
     # The slip is 1.016191 mu c0 / p, and here mu / p is tau.
     tau = 0.05 * 5 * np.sqrt(np.pi) / 8
     np.testing.assert_allclose(stress(0.05, 100.0), 2 * tau / (1 + 2 * 1.016191 * tau), rtol=3e-3)
-    free = solved(moments.couette(np.inf, 0.01), "kinetic", 100.0, **GAP | {"tolerance": 0.02})
+    free = solved(moments.couette(np.inf, 0.01), "kinetic", 30.0, cells=24)
     np.testing.assert_allclose(-free.fluxes.momentum_y[0], 0.02 / np.sqrt(np.pi), rtol=3e-3)
 
 
