@@ -1,7 +1,7 @@
 """Flows with corners, bodies and openings, against SPARTA, closed forms and a measurement."""
 
 import math
-from functools import partial
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -79,20 +79,23 @@ def weighted_drags_over_speed(speed, replicas, steps):
         return lid_drags(1.0, speed, replicas, steps, 40, 0.1, **grid) / speed
 
 
-def test_the_cavitys_drag_with_weights_is_that_of_plain_runs_and_linear():
+@pytest.mark.long
+def test_the_cavitys_drag_with_weights_is_that_of_plain_runs():
     plain = mean_and_error(plain_drags_over_speed(0.25, 6, 600))
     assert_within(0.015, weighted_drags_over_speed(0.25, 8, 150), *plain)
-    # With the same keys, the two speeds share nearly all their noise.
-    slow, creeping = (weighted_drags_over_speed(speed, 3, 20) for speed in (1e-3, 1e-6))
-    assert_within(0.01, slow / creeping, 1)
+
+
+@cache
+def limit_of_plain_runs():
+    """The drag over the speed is even in the speed, so two speeds give its value at 0."""
+    slower, faster = (plain_drags_over_speed(speed, 12, 1200) for speed in (0.25, 0.5))
+    return mean_and_error((4 * slower - faster) / 3)
 
 
 @pytest.mark.long
-def test_a_creeping_lids_drag_with_weights_is_the_limit_of_plain_runs():
-    """The drag over the speed is even in the speed, which gives the limit."""
-    slower, faster = (plain_drags_over_speed(speed, 12, 1200) for speed in (0.25, 0.5))
-    limit = mean_and_error((4 * slower - faster) / 3)
-    assert_within(0.01, weighted_drags_over_speed(1e-3, 10, 400), *limit)
+@pytest.mark.parametrize("speed", [1e-3, 1e-6])
+def test_the_cavitys_drag_with_weights_is_linear_in_a_creeping_lids_speed(speed):
+    assert_within(0.01, weighted_drags_over_speed(speed, 10, 400), *limit_of_plain_runs())
 
 
 CYLINDER = {"cells": 64, "particles": 39_000, "room": 60_000}
@@ -113,7 +116,8 @@ CYLINDER = {"cells": 64, "particles": 39_000, "room": 60_000}
 def test_the_free_molecular_cylinders_drag(speed_ratio, accommodation, exact):
     plane = dsmc.cylinder(math.inf, speed_ratio, accommodation=accommodation, reach=2)
     steps = 1500 if speed_ratio < 1 else 80
-    drags = cylinder_drags(plane, 8, steps, 20, 0.1 / max(speed_ratio / 2, 1), **CYLINDER)
+    options = CYLINDER | ({"room": 100_000} if speed_ratio > 2 else {})
+    drags = cylinder_drags(plane, 8, steps, 20, 0.1 / max(speed_ratio / 2, 1), **options)
     assert_within(0.01, drags, exact)
     assert_mean(drags, exact)
 
@@ -125,6 +129,14 @@ def test_the_cylinders_drag_is_spartas():
     """
     drags = cylinder_drags(dsmc.cylinder(0.25, 2.0, reach=2), 6, 400, 400, 0.025, **CYLINDER)
     assert_within(0.01, drags, 1.9217, 0.0013)
+
+
+def test_the_default_burn_in_lets_a_box_drain_through_its_openings():
+    slit = [dsmc.Stretch(dsmc.Wall(), 0, 0.4), dsmc.Stretch(dsmc.Reservoir(), 0.4, 1)]
+    plane = dsmc.Plane(dsmc.Gas.dimensionless(1.3), (2.0, 1.0), left=slit, right=dsmc.Vacuum())
+    found = runs(plane, 10, 200, cells=10, particles=20_000, room=22_000)
+    entering, leaving = np.array([run.mass_flow for run in found]).T
+    assert_mean(leaving / entering, -1, resolves=0.04)
 
 
 def pressure_ratios(plane, *lengths, **options):

@@ -18,6 +18,8 @@ PER_CELL, PER_WEIGHTED_CELL, LEAST_PARTICLES = 10, 120, 50_000
 _CELLS_A_PATH, _STEPS_A_PATH = 5, 6
 _CELLS_A_BOX, _CELLS_A_BODY, _LEAST_A_BODY = 20, 10, 4
 _COARSE = 0.4
+_EFFUSION = 0.5 / math.sqrt(math.pi)
+"""The flux of molecules across a line in a gas at rest, over n c0."""
 _DECAY_TIMES, _LONGEST_GRAZE, _SWEEPS, _STEADY_SPAN = 7, 28, 2, 4
 
 
@@ -212,11 +214,15 @@ def _decay_time(plane: CheckedPlane) -> Any:
         rate += 1 / (gap**2 / (5.5 * path) + length * (0.73 + 1.8 * (1 / share - 1)) + grazing)
     long, short = max(layout.size), min(layout.size)
     for body, share in zip(layout.polygons, shares[len(layout.spans) :], strict=True):
-        meeting = layout.gas_area / (0.28 * body.shape.length * xp.maximum(share, 0.01))
+        meeting = layout.gas_area / (_EFFUSION * body.shape.length * xp.maximum(share, 0.01))
         rate += 1 / (meeting + long**2 / (5.5 * path) + long)
     # Mass is not lost at a wall, so it must diffuse from end to end of a channel.
     friction = pairs[layout.size.index(long)][2]
-    return (1 / rate + friction * long**2 / (7 * short)) / plane.speed
+    mass = friction * long**2 / (7 * short)
+    if opening := sum(span.end - span.start for span in layout.spans if span.is_open):
+        # It may have to leave by one end, as from half of a longer channel, and through a slit.
+        mass = 4 * mass + layout.gas_area / (_EFFUSION * opening)
+    return (1 / rate + mass) / plane.speed
 
 
 def _accommodation(boundary: Any) -> Any:
