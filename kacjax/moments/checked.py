@@ -118,7 +118,7 @@ def _start(flow: Flow, cells: int) -> tuple[Frame, Any, bool]:
     start, count = flow.start, cells
     if callable(start):
         gauss_points = centres(cells) + np.array([[-1.0], [1.0]]) / (math.sqrt(12) * cells)
-        start, count = start(gauss_points.ravel()), 2 * cells  # type: ignore[arg-type]
+        start, count = start(gauss_points.ravel()), 2 * cells
     if not isinstance(start, Maxwellian):
         raise ValueError(f"start must be a Maxwellian, or a function that gives one; got {start!r}")
     frame, valid = _frame("the start's", start, (count,))
@@ -127,7 +127,8 @@ def _start(flow: Flow, cells: int) -> tuple[Frame, Any, bool]:
 
 
 def _frame(whose: str, state: Maxwellian, shape: tuple[int, ...]) -> tuple[Frame, Array | bool]:
-    values, valid = [], True
+    values = []
+    valid: Array | bool = True
     for field, value in state._asdict().items():
         name = f"{whose} {field}"
         value = 0.0 if value is None and field == "velocity_y" else value

@@ -243,8 +243,10 @@ def _report(equations: scheme.Equations, flow: CheckedFlow, end: march.Progress)
     sideways = carried.y + jnp.zeros_like(carried.x)
     fluxes = Fluxes(carried.mass, 2 * carried.x, 2 * sideways, carried.vv)
     free_path = flow.gas.knudsen * temperature ** (flow.gas.omega - 0.5) / frame.density
-    results = profiles, fluxes, shape, end.state
-    results = jax.tree.map(partial(nan_unless_ok, end.status), results)
+    profiles, fluxes, shape, state = jax.tree.map(
+        partial(nan_unless_ok, end.status), (profiles, fluxes, shape, end.state)
+    )
     width = jax.lax.stop_gradient(1 / (cells * free_path.min()))
     x = jnp.asarray(centres(cells), pressure.dtype)
-    return Run(x, *results, end.time, end.steps, end.change, width, end.cell, end.status)
+    ending = end.time, end.steps, end.change, width, end.cell, end.status
+    return Run(x, profiles, fluxes, shape, state, *ending)
