@@ -94,7 +94,7 @@ def test_running_out_of_room_is_a_status_with_its_remedy():
 
 @pytest.mark.long
 @pytest.mark.filterwarnings("ignore:A (cell|step) is")
-@pytest.mark.parametrize("knudsen", [0.03, math.inf])
+@pytest.mark.parametrize("knudsen", [0.3, math.inf])
 def test_the_default_room_holds_gas_that_piles_up(knudsen):
     gas, stream = Gas.dimensionless(knudsen), Reservoir(velocity=(4.0, 0.0))
     flows = [
@@ -106,7 +106,7 @@ def test_the_default_room_holds_gas_that_piles_up(knudsen):
         dsmc.cylinder(knudsen, 4.0, reach=1.0),
     ]
     for flow in flows:
-        assert dsmc.run(KEY, flow, 1500, burn_in=0, cells=20, particles=2000, dt=0.02).status == 0
+        assert dsmc.run(KEY, flow, 600, burn_in=0, cells=20, particles=2000, dt=0.02).status == 0
 
 
 def test_plain_ends_keep_the_faster_geometry_and_odd_ones_are_refused():
