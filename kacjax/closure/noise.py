@@ -12,6 +12,7 @@ from kacjax.closure import search
 from kacjax.closure.attempt import Problem, Search
 from kacjax.closure.basis import Basis, algebra_of
 from kacjax.closure.family import Family
+from kacjax.closure.linear import apply, solve
 from kacjax.closure.settings import Settings
 from kacjax.core.loops import select
 
@@ -31,6 +32,12 @@ def _largest_square(degrees_of_freedom: int) -> float:
     from scipy.special import chdtri
 
     return float(chdtri(degrees_of_freedom, _FALSE_ALARMS))
+
+
+def _chi_square(misfits: Array, covariance: Array, tolerance: float) -> Array:
+    """No error counts as less than the tolerance, so the covariance may be singular."""
+    floor = tolerance**2 * jnp.eye(len(misfits), dtype=misfits.dtype)
+    return abs(jnp.sum(misfits * solve(covariance + floor, misfits, ridge=len(misfits))))
 
 
 def may_be_gaussian(family: Family) -> bool:
@@ -59,10 +66,12 @@ def or_gaussian(
     lower = problem._replace(family=family._replace(covariance=vague))
     start = jnp.where(higher, 0, family.gaussian(jnp.ones_like(family.origin)))
     gaussian = search.first_attempt(lower, box, start, skip | found.solved, settings)
-    # At the dual's minimum the misfit is -Sigma lambda, of which the vague part is all that counts.
-    misfits = _UNKNOWN * jnp.where(higher, gaussian.multipliers, 0)
-    errors = jnp.sqrt(abs(lax.stop_gradient(family.covariance).diagonal()))
-    fits = jnp.all(abs(misfits) <= _MOST_DEVIATIONS * errors + settings.tolerance)
+    # At the dual's minimum the misfit is -Sigma lambda.
+    covariance, misfits = lax.stop_gradient((family.covariance, apply(vague, gaussian.multipliers)))
+    errors = jnp.sqrt(abs(covariance.diagonal()))
+    fits = jnp.all(~higher | (abs(misfits) <= _MOST_DEVIATIONS * errors + settings.tolerance))
+    # Errors that are correlated can rule out together what each of them allows.
+    fits &= _chi_square(misfits, covariance, settings.tolerance) <= _largest_square(len(higher))
     chosen = fits & gaussian.solved & ~found.solved & ~skip
     gaussian = gaussian._replace(steps=found.steps + gaussian.steps)
     family = family._replace(covariance=jnp.where(chosen, vague, family.covariance))

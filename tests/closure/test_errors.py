@@ -64,6 +64,17 @@ def test_unrealizable_moments_are_fitted_only_within_their_errors():
     assert maxent([0, 1, 0, 5.0], covariance=variances).status == Status.NO_SOLUTION
 
 
+@pytest.mark.slow
+def test_a_gaussian_is_not_returned_if_the_errors_together_rule_it_out():
+    """Each of its Hermite moments is within four standard errors, but chi^2 is over 400."""
+    correlated = np.diag([1e-6, 1e-6, 0.04, 0.25])
+    correlated[2, 3] = correlated[3, 2] = 0.0999
+    for moments, covariance in ([0, 1, 0, 0.9], np.eye(4) / 100), ([0, 1, -0.3, 4.5], correlated):
+        solution = maxent(moments, covariance=covariance)
+        misfit = solution.expect(lambda v: v**ORDERS) - np.array(moments)
+        np.testing.assert_allclose(misfit, -covariance @ solution.multipliers, atol=1e-7)
+
+
 @pytest.mark.long
 def test_gradients_with_respect_to_the_moments_and_their_errors():
     @jax.jit
