@@ -12,7 +12,7 @@ from scipy.special import erf
 
 from kacjax import dsmc
 from kacjax.dsmc import Body, CLLWall, Mirror, Periodic, Plane, Reservoir, Stretch, Vacuum, Wall
-from kacjax.dsmc.plane import measures
+from kacjax.dsmc.plane import measures, resolution
 from kacjax.dsmc.plane.checked import as_plane
 
 GAS = dsmc.Gas.dimensionless(1.0)
@@ -199,3 +199,20 @@ def test_a_shocks_thickness_is_moved_by_neither_noise_nor_drift(rise, thickness)
     exact = float(measures.shock_thickness(flow, clean))
     assert exact == pytest.approx(thickness, rel=0.015)
     assert float(measures.shock_thickness(flow, noisy)) == pytest.approx(exact, rel=0.01)
+
+
+def test_a_body_that_splits_cells_is_warned_of():
+    def warned(cells, thickness, knudsen=0.2):
+        x = 0.5 + thickness / 2 * np.array([-1, 1, 1, -1])
+        baffle = Body(np.column_stack([x, [0.01, 0.01, 0.99, 0.99]]), name="baffle")
+        plane = Plane(dsmc.Gas.dimensionless(knudsen), bodies=[baffle])
+        return " ".join(resolution.too_coarse(as_plane(plane)[0], (cells, cells), 1e-3))
+
+    assert "wider than 'baffle'" in warned(25, 0.002)
+    # On the cells' faces, thicker than a cell, and without collisions.
+    assert not warned(26, 0.002) and not warned(25, 0.05) and not warned(25, 0.002, np.inf)
+
+
+def test_a_default_mesh_that_is_too_fine_names_the_mean_free_path():
+    with pytest.raises(ValueError, match=r"to resolve a mean free path of 0\.001;"):
+        dsmc.mesh(dsmc.cavity(0.001))

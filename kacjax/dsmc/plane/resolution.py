@@ -12,6 +12,7 @@ from kacjax.dsmc.plane.checked import CheckedPlane, as_plane, states_along
 from kacjax.dsmc.plane.flow import SIDES, Plane
 from kacjax.dsmc.plane.layout import along
 from kacjax.dsmc.plane.mesh import Mesh, mesh_of
+from kacjax.dsmc.plane.thin_bodies import leaks
 
 MAX_CELLS = 2**22
 PER_CELL, PER_WEIGHTED_CELL, LEAST_PARTICLES = 10, 120, 50_000
@@ -87,6 +88,8 @@ def as_cells(plane: CheckedPlane, cells: Any) -> tuple[int, int]:
     """(nx, ny), from a pair, from the number along x of nearly square cells, or by default."""
     if cells is None:
         cells = default_cells(plane)
+        if math.prod(cells) > MAX_CELLS:
+            raise ValueError(_too_fine(plane))
     elif not isinstance(cells, tuple | list) and np.ndim(cells) == 0:
         nx, (wide, high) = checks.as_count("cells", cells, 1, MAX_CELLS), plane.layout.size
         cells = nx, max(1, round(nx * high / wide))
@@ -143,7 +146,7 @@ def too_coarse(plane: CheckedPlane, cells: tuple[int, int], dt: Any) -> list[str
         f"{what}, which overstates viscosity and conductivity; the default is {remedy}."
         for what, (size, remedy) in found.items()
         if size > _COARSE
-    ]
+    ] + leaks(plane.layout, cells, float(path))
 
 
 def mesh(plane: Plane, cells: Any = None) -> Mesh:
@@ -160,6 +163,15 @@ def mesh(plane: Plane, cells: Any = None) -> Mesh:
     """
     checked, _ = as_plane(plane)
     return mesh_of(checked.layout, as_cells(checked, cells))
+
+
+def _too_fine(plane: CheckedPlane) -> str:
+    (wide, high), bodies = plane.layout.size, _extents(plane)
+    smallest = f" and a body of size {min(bodies):.3g}" if bodies else ""
+    return (
+        f"a box of {wide:g} by {high:g} needs over {MAX_CELLS:,} cells to resolve a mean free path "
+        f"of {float(shortest_path(plane)):.3g}{smallest}; check the units, or use a smaller box"
+    )
 
 
 def _default_width(plane: CheckedPlane) -> Any:
