@@ -91,7 +91,8 @@ _MESSAGES = {
     ),
     Status.STEP_TOO_LONG: (
         "one time step held over 100 collision attempts or wall bounces for a particle, "
-        "or a velocity was not finite; shorten `dt`, and check the force"
+        "or a velocity was not finite; shorten `dt`, and check that a force is finite and that "
+        "a wall's temperature stays positive"
     ),
     Status.CONSTRAINT_VIOLATED: "a constraint of the SBML model failed; kj.jump.explain names it",
     Status.REALIZABILITY_LOST: (

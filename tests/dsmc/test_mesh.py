@@ -216,3 +216,16 @@ def test_a_body_that_splits_cells_is_warned_of():
 def test_a_default_mesh_that_is_too_fine_names_the_mean_free_path():
     with pytest.raises(ValueError, match=r"to resolve a mean free path of 0\.001;"):
         dsmc.mesh(dsmc.cavity(0.001))
+
+
+def test_the_burn_in_outlasts_effusion_through_a_narrow_passage():
+    def duration(gap, **sides):
+        baffle = Body([[0.49, gap], [0.51, gap], [0.51, 1 - gap], [0.49, 1 - gap]])
+        plane = Plane(dsmc.Gas.dimensionless(1.0), bodies=[baffle], **sides)
+        return float(resolution.default_burn_in(as_plane(plane)[0], 1.0))
+
+    # Two halves of a unit box, joined by two gaps, balance at the rate 8 gap / (2 sqrt(pi)).
+    decay_time = 2 * np.sqrt(np.pi) / (8 * 1e-4)
+    assert 7 * decay_time < duration(1e-4) < 30 * decay_time
+    assert duration(1e-4, left=dsmc.Reservoir()) > 7 * decay_time
+    assert duration(1e-4, left=dsmc.Reservoir(), right=dsmc.Vacuum()) < 0.1 * decay_time

@@ -8,6 +8,7 @@ import numpy as np
 from kacjax.core import checks
 from kacjax.dsmc.flow import Wall, numpy_for
 from kacjax.dsmc.plane.boundaries import CLLWall, Reservoir, Vacuum
+from kacjax.dsmc.plane.chambers import area_over_passage
 from kacjax.dsmc.plane.checked import CheckedPlane, as_plane, states_along
 from kacjax.dsmc.plane.flow import SIDES, Plane
 from kacjax.dsmc.plane.layout import along
@@ -234,7 +235,7 @@ def _decay_time(plane: CheckedPlane) -> Any:
     if opening := sum(span.end - span.start for span in layout.spans if span.is_open):
         # It may have to leave by one end, as from half of a longer channel, and through a slit.
         mass = 4 * mass + layout.gas_area / (_EFFUSION * opening)
-    return (1 / rate + mass) / plane.speed
+    return (1 / rate + mass + area_over_passage(layout) / _EFFUSION) / plane.speed
 
 
 def _accommodation(boundary: Any) -> Any:
