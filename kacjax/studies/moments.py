@@ -1,6 +1,7 @@
 """The moment equations under a closure, beside the kinetic solution of the same equation."""
 
 import dataclasses
+import logging
 import math
 import time as clock
 from typing import Any, ClassVar, Literal, get_args
@@ -30,6 +31,10 @@ _OPTIONAL = {
 """The cases or closures that take each of these parameters."""
 _WIDEST_SHEARED_CELL = 8
 """In mean free paths. In wider cells, the scheme's own viscosity would set the stress."""
+_THICKEST_SHOCK = 0.5
+"""In Kn. Every shock is several mean free paths thick."""
+_LONG_RUN = 10**8
+"""The limit on steps, times the cells. That of the default shock is a tenth of this."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -116,6 +121,11 @@ class Moments(Study):
     def _timed(self, name: str) -> tuple[moments.Run, Seconds]:
         began = clock.perf_counter()
         layout, max_steps, *numbers = self.arguments(name)
+        if max_steps * (self.cells or 0) > _LONG_RUN:
+            logging.getLogger("kacjax").warning(
+                f"The {name} run may take up to {max_steps:,} steps of {self.cells} cells, which "
+                "is many minutes or more. Fewer cells or a shorter time make it smaller."
+            )
         compiled = runs.solve.lower(layout, max_steps, *numbers).compile()
         ready = clock.perf_counter()
         end = jax.device_get(compiled(*numbers))
@@ -143,6 +153,8 @@ class Moments(Study):
         checks.require("knudsen", knudsen, "finite for a steady flow", lambda x: x < math.inf)
         if self.case == "shock":
             assert self.mach is not None
+            condition = f"at most {_THICKEST_SHOCK}, or no shock fits between the ends"
+            checks.require("knudsen", knudsen, condition, lambda x: x <= _THICKEST_SHOCK)
             time = 50 / self.mach + 5 / (self.mach - 1) + 100 * tau
             cells = min(max(80, round(6 / (self.mach - 1))), 1000)
             return {"cells": cells, "time": float(f"{time:.2g}"), "tolerance": 1e-3}

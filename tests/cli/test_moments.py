@@ -65,6 +65,7 @@ def test_what_limits_a_result_is_said(command):
         ("riemann --mach 2", "mach applies only to shock"),
         ("shock --cells 2.5", "cells must be a whole number"),
         ("shock --knudsen -1", "knudsen"),
+        ("shock --knudsen 100", "no shock fits"),
         ("shock --knudsen inf", "finite for a steady flow"),
         ("shock --closure grad --nodes 30", "nodes applies only"),
         ("couette --closure euler", "no viscosity"),
