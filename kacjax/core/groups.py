@@ -1,5 +1,6 @@
 """Items in groups, such as particles in cells. The items stay in place; only an index is sorted."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
@@ -14,6 +15,8 @@ from kacjax.core.platforms import by_platform
 
 _LONGEST_SUM = 4096
 _FAN, _TILE = 16, 256
+_TILE_ENTRIES = 5632
+"""A tile of wide rows has fewer, so that it stays in the first cache: 44 kB of doubles."""
 
 
 class Groups(NamedTuple):
@@ -150,7 +153,8 @@ def _sums_in_turn(groups: Groups, values: Array) -> Array:
 
 def _sums_in_tiles(rows: Callable[..., Array], groups: Groups, arrays: Any) -> Array:
     size, count = groups.of.size, groups.counts.size
-    tile, like = min(_TILE, size), jax.eval_shape(rows, *arrays)
+    like = jax.eval_shape(rows, *arrays)
+    tile = min(_TILE, size, max(_TILE_ENTRIES // math.prod(like.shape[1:]) // 8, 1) * 8)
     parts = _slots(groups, groups.of, groups.of)[1]
 
     def add_tile(number: Array, totals: Array) -> Array:
