@@ -27,7 +27,7 @@ def functions(count, v=V):
     return np.stack([x, x**2, rr, x * (x**2 + rr), (x**2 + rr) ** 2][: count - 9], axis=1)
 
 
-@pytest.mark.slow
+@pytest.mark.long(but=["14"])
 @pytest.mark.parametrize("count", EXACT)
 def test_known_multipliers_are_recovered(count):
     basis, masses = Basis.moment_set(count, True), special.softmax(functions(count) @ EXACT[count])
@@ -42,7 +42,7 @@ def test_known_multipliers_are_recovered(count):
     )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_samples_and_particles_fill_three_dimensions():
     basis, masses = Basis.moment_set(14, True), special.softmax(functions(14) @ EXACT[14])
     moments, ten = masses @ functions(14), Basis.moment_set(10)

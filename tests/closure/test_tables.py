@@ -23,7 +23,7 @@ CASES = {
 }
 
 
-@pytest.mark.slow(but=["14"])
+@pytest.mark.long(but=["14", "line", "35", "rings with g"])
 @pytest.mark.parametrize("name", CASES)
 def test_a_table_gives_the_dual_and_its_derivatives(name):
     basis, method, has_g = CASES[name]

@@ -62,9 +62,13 @@ def in_a_plane(plane, particles, key, steps):
     return dsmc.run(key, plane, steps, burn_in=0, particles=particles, cells=cells, dt=dt)
 
 
-@pytest.mark.long(but=["cavity-200000"])
 @pytest.mark.parametrize(
-    ("name", "particles"), [("cavity", 200_000), ("cylinder", 200_000), ("cylinder", 2_000_000)]
+    ("name", "particles"),
+    [
+        ("cavity", 200_000),
+        pytest.param("cylinder", 200_000, marks=pytest.mark.slow),
+        pytest.param("cylinder", 2_000_000, marks=pytest.mark.slow),
+    ],
 )
 def test_a_step_in_a_plane(name, particles, report):
     plane = dsmc.cavity(0.1, 0.5) if name == "cavity" else dsmc.cylinder(0.25, 2.0, 1000, reach=3)
