@@ -26,6 +26,11 @@ COMMANDS = (
     "flow couette --wall-speed 0.01 --variance-reduction --replicas 4",
     "flow shock-tube --resample-every 3",
 )
+DEFAULTS = (
+    *(f"flow {case}" for case in ("cavity", "cylinder", "normal-shock", "knudsen-pump")),
+    *(f"moments {case}" for case in ("riemann", "shock", "couette")),
+)
+"""These take longer, and are timed only as a user runs them."""
 
 
 def timed(command: str, cores: set[int]) -> tuple[float, float]:
@@ -48,6 +53,9 @@ def main(words: list[str]) -> None:
     for command in (c for c in COMMANDS if all(word in c for word in words)):
         (free, whole), (pinned, _) = timed(command, cores), timed(command, {min(cores)})
         row(f"`{command}`, {duration(whole)} in all", free, "one core", pinned)
+    for command in (c for c in DEFAULTS if all(word in c for word in words)):
+        running, whole = timed(command, cores)
+        row(f"`{command}`, {duration(whole)} in all", running)
 
 
 if __name__ == "__main__":
