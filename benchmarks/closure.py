@@ -16,7 +16,7 @@ from kacjax.closure import Basis, generate, grid, maxent, settings, wasserstein
 TOLERANCE = 1e-9
 SOLVER_TOLERANCE = TOLERANCE / 8
 """What kacjax asks on its own grid, before it checks the result on another."""
-LANES = 250
+LANES = 100
 BOX = 5.0
 
 
