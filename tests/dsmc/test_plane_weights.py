@@ -38,7 +38,7 @@ def test_a_slow_free_stream_drags_a_cylinder():
     """It has reservoirs, cut cells and cells with no gas."""
     plane = dsmc.cylinder(math.inf, 1e-3, segments=24, reach=0.75)
     found = replicas(
-        16, plane, 100, burn_in=40, cells=6, particles=2400, dt=0.1, variance_reduction=True
+        16, plane, 100, burn_in=40, cells=6, particles=2500, dt=0.1, variance_reduction=True
     )
     drag = np.array([drag_coefficient(plane, forces) for forces in found.forces])
     assert_mean(drag / free_molecular_drag(1e-3, 1.0), 1, resolves=0.03)
@@ -76,13 +76,13 @@ def test_weights_pass_through_cll_walls():
     flow = Flow(Gas.dimensionless(math.inf), walls)
     found = replicas(48, flow, 50, burn_in=50, cells=4, dt=0.25, variance_reduction=True)
     stress = found.walls.shear_stress[..., 0] @ np.array([0.5, -0.5]) / 1e-3
-    assert_mean(stress, 0.6 / 1.4 / ROOT_PI, resolves=0.04)
+    assert_mean(stress, 2 / ROOT_PI * 0.6 / (2 - 0.6), resolves=0.04)
 
 
 @pytest.mark.long
 def test_a_gpu_agrees_to_rounding():
     plane = dsmc.cylinder(1.0, 0.01, segments=8, reach=0.75)
-    state = dsmc.init(KEY, plane, cells=6, particles=2400, dt=0.1, variance_reduction=True)
+    state = dsmc.init(KEY, plane, cells=6, particles=2500, dt=0.1, variance_reduction=True)
 
     def one(key):
         return dsmc.run(key, plane, 10, burn_in=0, sample_every=2, state=state)
