@@ -81,7 +81,9 @@ def attempt(problem: Problem, state: Search, settings: Settings, first: bool) ->
 
     def going(descent: Descent) -> Array:
         crowded = jnp.sum(dual.shares**2 * descent.aux.crowding) > _CROWDED**axes
-        return ~converged(descent) & (descent.steps < budget) & ~(crowded & (descent.steps > 0))
+        # A packed grid always gets a step. A start too sharp for the plain one is not moved on it.
+        crowded &= (descent.steps > 0) | first
+        return ~converged(descent) & (descent.steps < budget) & ~crowded
 
     found = minimise(dual.value_and_sums, state.multipliers, settings.optimizer, going, True)
     density = tails.Density(family, found.multipliers, found.aux.log_partitions)
