@@ -107,7 +107,7 @@ def _as_timetable(
     resample_every: Any,
 ) -> tuple[Timetable, Any]:
     """The lengths of a run with their defaults, and whether they are valid."""
-    if steps is None and (snapshots is not None or _is_periodic(flow)):
+    if steps is None and (snapshots is not None or is_periodic(flow)):
         raise ValueError("give steps: a flow with snapshots or periodic ends has no natural end")
     # A concrete step stays concrete under jit only as NumPy's.
     rules, dt = rules_of(flow), dt if checks.is_traced(dt) else np.asarray(dt)
@@ -130,7 +130,8 @@ def _as_timetable(
     return Timetable(**lengths, snapshots=snapshots), valid
 
 
-def _is_periodic(flow: AnyFlow) -> bool:
+def is_periodic(flow: AnyFlow) -> bool:
+    """Whether nothing bounds the flow, so that it has no natural end."""
     if isinstance(flow, CheckedFlow):
         return flow.walls is None
     return all(isinstance(own, Periodic) for own in flow.boundaries)

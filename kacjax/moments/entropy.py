@@ -14,7 +14,7 @@ from jax.nn import logsumexp
 from kacjax.closure import minimum
 from kacjax.closure.basis import Basis
 from kacjax.closure.newton import NEWTON
-from kacjax.closure.transport import default_c0, transport_power
+from kacjax.closure.transport import default_c0, gaussian_points, transport_power
 from kacjax.core import checks
 from kacjax.moments import nodes as quadrature
 from kacjax.moments.closure import Closure, Distribution, product
@@ -215,13 +215,12 @@ def wasserstein(
 
 def _gauss_rule(components: int) -> tuple[np.ndarray, np.ndarray]:
     """Gauss-Hermite points in c_x, times Gauss-Laguerre ones in r^2 / 2."""
-    along, weights = np.polynomial.hermite_e.hermegauss(3 if components == 3 else 8)
-    weights = weights / math.sqrt(2 * math.pi)
-    if components != 3:
-        return along, weights
-    energies, shares = np.polynomial.laguerre.laggauss(2)
-    rings = [(x, r) for x in along for r in np.sqrt(2 * energies)]
-    return np.array(rings), np.outer(weights, shares).ravel()
+    if components == 3:
+        rings, weights = gaussian_points(Basis.moment_set(13, axisymmetric=True))
+        points = rings[:2].T
+    else:
+        points, weights = np.polynomial.hermite_e.hermegauss(8)
+    return points, weights / math.sqrt(2 * math.pi)
 
 
 def _as_nodes(nodes: Any) -> int | None:

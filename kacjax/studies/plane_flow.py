@@ -10,9 +10,9 @@ from jax import Array
 from kacjax import dsmc
 from kacjax.core import checks
 from kacjax.dsmc.plane import resolution
-from kacjax.dsmc.plane.boundaries import Periodic
 from kacjax.dsmc.plane.checked import CheckedPlane, as_plane
 from kacjax.dsmc.room import default_room, is_open
+from kacjax.dsmc.runs import is_periodic
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
 from kacjax.studies import plane_results
@@ -50,7 +50,7 @@ class PlaneFlow(SampledFlow):
 
     def resolved(self) -> Self:
         plane, cells = self.checked, self._cells()
-        if self.steps is None and all(isinstance(x, Periodic) for x in plane.boundaries):
+        if self.steps is None and is_periodic(plane):
             raise ValueError("give steps: a flow that is periodic on every side has no natural end")
         dt = self.time_step(resolution.default_dt(plane))
         settling = 0 if self.snapshots else float(resolution.default_burn_in(plane, dt))
