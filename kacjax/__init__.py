@@ -22,8 +22,8 @@ from kacjax.io.sparta import read_sparta_gas, read_sparta_surface
 
 if TYPE_CHECKING:
     from kacjax import plot as plot
-    from kacjax.studies.load import load
-    from kacjax.studies.sweep import sweep
+    from kacjax.loading.load import load
+    from kacjax.sweeps.sweep import sweep
 
 __version__ = "0.1.0"
 
@@ -55,8 +55,10 @@ def __getattr__(name: str) -> Any:
     # Loaded on first use, so that importing kacjax loads no plotting or file library.
     if name == "plot":
         return importlib.import_module("kacjax.plot")
-    if name in ("load", "sweep"):
-        return getattr(importlib.import_module(f"kacjax.studies.{name}"), name)
+    if name == "sweep":
+        return importlib.import_module("kacjax.sweeps.sweep").sweep
+    if name == "load":
+        return importlib.import_module("kacjax.loading.load").load
     raise AttributeError(f"module 'kacjax' has no attribute {name!r}")
 
 

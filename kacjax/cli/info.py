@@ -11,7 +11,7 @@ from kacjax.core import checks
 from kacjax.ensemble.devices import chosen_devices, device_memory, usable_cores
 from kacjax.ensemble.plan import auto_schedule
 from kacjax.io.results import strict_json
-from kacjax.studies.base import settings_text, versions
+from kacjax.results import settings_text, versions
 
 
 def info(*, check: bool = False, devices: float | None = None, json: bool = False) -> int:

@@ -8,7 +8,7 @@ import kacjax
 from kacjax.core import checks
 from kacjax.ensemble.devices import chosen_devices
 from kacjax.io.paths import check_writable
-from kacjax.studies.base import versions
+from kacjax.results import versions
 
 Name = Literal["corcoran", "perlmutter", "barekat", "struckmeier", "sadr"]
 
@@ -43,8 +43,8 @@ def reproduce(
     kacjax.use_all_cores(count)
     chosen_devices(count)
     # Imported late, since other commands need not wait for matplotlib and scipy.stats.
-    from kacjax.io import report as reports
-    from kacjax.studies import papers
+    from kacjax import papers
+    from kacjax.papers import report as reports
 
     found = {}
     for name in [paper] if paper else get_args(Name):

@@ -26,13 +26,13 @@ from kacjax.cli.table import print_sweep
 from kacjax.ensemble.runner import Seconds
 from kacjax.io.checkpoint import read_checkpoint, read_checkpoint_of
 from kacjax.io.results import dataset_as_lists, header, plain, strict_json, write_dataset
-from kacjax.io.study_file import StudyFile
 from kacjax.io.vtk import is_vtk
-from kacjax.studies.base import Outcome, versions
-from kacjax.studies.grid import CHECKPOINT_SECONDS, Checkpoint, as_dataset, worst_status
+from kacjax.loading.rebuild import labels_of
+from kacjax.results import Outcome, versions
 from kacjax.studies.old_flows import kind_that_began
-from kacjax.studies.rebuild import labels_of
 from kacjax.studies.series import Series
+from kacjax.studies.study_file import StudyFile
+from kacjax.sweeps.grid import CHECKPOINT_SECONDS, Checkpoint, as_dataset, worst_status
 
 
 def run(

@@ -12,7 +12,7 @@ from kacjax.core.status import Status
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.text import rounded
 from kacjax.io.text import printable
-from kacjax.studies.base import Report, Result
+from kacjax.results import Report, Result
 
 _MOST_ROWS = 11
 _MOST_POINTS, _ROWS_AT_A_POINT = 36, 3

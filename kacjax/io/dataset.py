@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from kacjax.studies.base import Axis, Result
+from kacjax.results import Axis, Result
 
 if TYPE_CHECKING:
     import xarray

@@ -11,7 +11,7 @@ import numpy as np
 from kacjax.core.status import Status
 from kacjax.io.dataset import RESERVED, to_dataset
 from kacjax.io.paths import atomically
-from kacjax.studies.base import Report, Result
+from kacjax.results import Report, Result
 
 if TYPE_CHECKING:
     import xarray

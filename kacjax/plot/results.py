@@ -14,7 +14,7 @@ from kacjax.io.dataset import to_dataset
 from kacjax.io.paths import atomically
 from kacjax.plot.curves import sweep, verbatim
 from kacjax.plot.flow_figure import flow_figure
-from kacjax.studies.base import Axis, Report, Result
+from kacjax.results import Axis, Report, Result
 
 if TYPE_CHECKING:
     import xarray

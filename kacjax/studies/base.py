@@ -1,66 +1,24 @@
 """What a study is, and how one is run."""
 
 import dataclasses
-import platform
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple, NewType
 
 import jax
-import jaxlib
 import numpy as np
 from jax import Array
 
-import kacjax
 from kacjax.core import checks
-from kacjax.core.status import Status
 from kacjax.ensemble import failures
 from kacjax.ensemble.estimate import timed_estimate
 from kacjax.ensemble.plan import MAX_REPLICAS
-from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Outcome, Report, Result, versions
 
 MAX_SEED = 2**32 - 1
 Word = NewType("Word", str)
 Vertices = NewType("Vertices", list[list[float]])
 """Two more types that a value in a study file may have: any text, and pairs of numbers."""
-
-
-class Axis(NamedTuple):
-    """What a result varies over."""
-
-    name: str
-    values: Any
-    unit: str = ""
-
-
-class Result(NamedTuple):
-    """One named result: a number, a vector along ``axis``, or a matrix along two axes."""
-
-    value: Any
-    stderr: Any = None
-    exact: Any = None
-    label: str = ""
-    unit: str = ""
-    axis: Axis | tuple[Axis, ...] | None = None
-    extra: dict[str, Any] | None = None
-    """Companions of the value's shape, such as a distance's ``floor``."""
-    in_table: bool = True
-    in_figure: bool = True
-    part_of: str = ""
-    """Another result, with which it is drawn: on its panel if they share an axis, else next."""
-    is_detail: bool = False
-    """Leave it out of the table even if it is a single number."""
-
-    @property
-    def axes(self) -> tuple[Axis, ...]:
-        """An axis for each dimension of the value."""
-        return (self.axis,) if isinstance(self.axis, Axis) else self.axis or ()
-
-    def columns(self) -> dict[str, Any]:
-        """The value and whichever companions it has, by name."""
-        named = {"value": self.value, "stderr": self.stderr, "exact": self.exact}
-        named |= self.extra or {}
-        return {name: np.asarray(x, float) for name, x in named.items() if x is not None}
 
 
 class Work(NamedTuple):
@@ -69,18 +27,6 @@ class Work(NamedTuple):
     fn: Callable[..., Any]
     args: tuple[Any, ...] = ()
     bins: Any = None
-
-
-class Outcome(NamedTuple):
-    """What running a study gave."""
-
-    results: dict[str, Result]
-    seconds: Seconds
-    status: Status = Status.OK
-    failed: int = 0
-    notes: tuple[str, ...] = ()
-    replicas: int | None = None
-    """How many were averaged, if not all that were asked for and did not fail."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -156,34 +102,6 @@ class Study:
         return Outcome(results, seconds, estimate.status, estimate.failed, notes, estimate.replicas)
 
 
-class Report(NamedTuple):
-    """A finished run."""
-
-    command: str
-    status: Status
-    parameters: dict[str, Any]
-    results: dict[str, Result]
-    seconds: Seconds
-    failed: int
-    notes: list[str]
-    versions: dict[str, str]
-
-    def title(self) -> str:
-        """The command and its parameters, in a line."""
-        return f"kacjax {self.command}: {settings_text(self.parameters)}"
-
-
-def settings_text(settings: dict[str, Any]) -> str:
-    """Names and values, in a line."""
-    return ", ".join(f"{name} {_value_text(value)}" for name, value in settings.items())
-
-
-def _value_text(value: Any) -> str:
-    if isinstance(value, list) and value and isinstance(value[0], list):
-        return f"({len(value)} points)"
-    return f"{value:g}" if isinstance(value, float) else f"{value}"
-
-
 def run_study(
     study: Study,
     replicas: float | None = None,
@@ -208,14 +126,3 @@ def run_study(
         [*study.notes(), *outcome.notes],
         versions(),
     )
-
-
-def versions() -> dict[str, str]:
-    """The versions that a result depends on."""
-    modules = (kacjax, jax, jaxlib, np)
-    return {"python": platform.python_version()} | {m.__name__: m.__version__ for m in modules}
-
-
-def averaged(estimate: Estimate, name: str, **description: Any) -> Result:
-    """The mean of the replica function's output ``name``."""
-    return Result(estimate.mean[name], estimate.stderr[name], **description)

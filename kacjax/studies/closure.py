@@ -17,7 +17,8 @@ from kacjax.closure.given import as_moments, without_units
 from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.ensemble.runner import Seconds
-from kacjax.studies.base import Axis, Outcome, Result, Study
+from kacjax.results import Axis, Outcome, Result
+from kacjax.studies.base import Study
 
 Method = Literal["maxent", "wasserstein"]
 _POINTS = 401

@@ -18,7 +18,8 @@ from kacjax.ensemble import failures
 from kacjax.ensemble.estimate import timed_estimate
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.base import Axis, Outcome, Result, Study, averaged
+from kacjax.results import Axis, Outcome, Result, averaged
+from kacjax.studies.base import Study
 
 Name = Literal["analog", "next-event", "birth", "terms", "roulette", "learned"]
 ESTIMATORS = get_args(Name)

@@ -16,8 +16,9 @@ from kacjax.dsmc.runs import MAX_SNAPSHOTS, STEADY_SPAN
 from kacjax.dsmc.start import MAX_CELLS, MAX_PARTICLES, PER_CELL
 from kacjax.dsmc.stepping import MAX_STEPS
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Outcome, Result
 from kacjax.studies import flow_results
-from kacjax.studies.base import Outcome, Result, Study, Work
+from kacjax.studies.base import Study, Work
 from kacjax.studies.normal_shock import NormalShock
 from kacjax.studies.plane_cases import Cavity, Cylinder, KnudsenPump
 from kacjax.studies.sampled_flow import check_options, quiet_run, without_idle_options

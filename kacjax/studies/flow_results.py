@@ -7,7 +7,7 @@ import numpy as np
 
 from kacjax import dsmc
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.base import Axis, Result, averaged
+from kacjax.results import Axis, Result, averaged
 
 PROFILES = {
     "density": ("density", "n0"),

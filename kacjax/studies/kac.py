@@ -16,7 +16,8 @@ from kacjax.kac.base import RATE
 from kacjax.kac.bird import bird_collisions
 from kacjax.kac.genealogy import as_particles, default_capacity
 from kacjax.kac.moments import M2, fourth_moment_in_steps
-from kacjax.studies.base import Axis, Result, Study, Work, averaged
+from kacjax.results import Axis, Result, averaged
+from kacjax.studies.base import Study, Work
 
 Method = Literal["nanbu", "nanbu-babovsky", "bird", "poisson", "genealogy", "perfect"]
 METHODS = get_args(Method)

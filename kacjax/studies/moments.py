@@ -16,8 +16,9 @@ from kacjax.ensemble.runner import Seconds
 from kacjax.moments import runs
 from kacjax.moments.checked import MAX_CELLS, MIN_CELLS
 from kacjax.moments.flow import prandtl_number, relaxation_time
+from kacjax.results import Outcome
 from kacjax.studies import moments_results
-from kacjax.studies.base import Outcome, Study
+from kacjax.studies.base import Study
 
 Case = Literal["riemann", "shock", "couette"]
 ClosureName = Literal["kinetic", "euler", "grad", "maxent", "wasserstein"]

@@ -7,7 +7,7 @@ import numpy as np
 from kacjax import moments
 from kacjax.core.status import Status
 from kacjax.moments.ordinates import Kinetic
-from kacjax.studies.base import Axis, Result
+from kacjax.results import Axis, Result
 
 _PROFILES = {
     "density": ("density", "density", "n0"),

@@ -17,8 +17,9 @@ from kacjax.dsmc.plane.cases import jump_conditions
 from kacjax.dsmc.room import default_room
 from kacjax.dsmc.start import MAX_CELLS, MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Axis, Outcome, Result, averaged
 from kacjax.studies import flow_results
-from kacjax.studies.base import Axis, Outcome, Result, Work, averaged
+from kacjax.studies.base import Work
 from kacjax.studies.sampled_flow import Lengths, SampledFlow
 
 _PROFILES = ("density", "velocity_x", "temperature", "stress_xx", "heat_flux_x")

@@ -12,8 +12,9 @@ from kacjax.core import checks
 from kacjax.dsmc.plane import measures
 from kacjax.dsmc.plane.cases import box_error, cylinder_reach
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Result, averaged
 from kacjax.studies import plane_results
-from kacjax.studies.base import Result, Work, averaged
+from kacjax.studies.base import Work
 from kacjax.studies.plane_flow import PlaneFlow
 
 _SPARTA_DRAG = {(1.0, 0.5): (0.3325, 0.0006), (0.1, 0.5): (0.2290, 0.0002)}

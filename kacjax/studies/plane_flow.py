@@ -15,8 +15,9 @@ from kacjax.dsmc.room import default_room, is_open
 from kacjax.dsmc.runs import is_periodic
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Axis, Outcome, Result
 from kacjax.studies import plane_results
-from kacjax.studies.base import Axis, Outcome, Result, Work
+from kacjax.studies.base import Work
 from kacjax.studies.sampled_flow import Lengths, SampledFlow
 
 

@@ -9,8 +9,8 @@ import numpy as np
 from kacjax import dsmc
 from kacjax.dsmc.plane.measures import mean_on
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Axis, Result
 from kacjax.studies import flow_results
-from kacjax.studies.base import Axis, Result
 
 
 class Units(NamedTuple):

@@ -19,8 +19,9 @@ from kacjax.io.sbml import SystemSize, read_without_warnings
 from kacjax.io.sbml.units import as_system_size
 from kacjax.jump.arguments import MAX_REACTIONS
 from kacjax.jump.model import position
+from kacjax.results import Outcome, Result
 from kacjax.studies import distribution
-from kacjax.studies.base import Outcome, Result, Study, Work
+from kacjax.studies.base import Study, Work
 from kacjax.studies.react_results import (
     Names,
     output_times,

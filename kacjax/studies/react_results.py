@@ -7,7 +7,7 @@ import numpy as np
 
 from kacjax.ensemble.summary import Estimate
 from kacjax.jump.model import Network
-from kacjax.studies.base import Axis, Result
+from kacjax.results import Axis, Result
 from kacjax.studies.distribution import unwound
 
 

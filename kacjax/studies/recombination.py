@@ -9,8 +9,9 @@ from jax import Array
 from kacjax import jump, sampling
 from kacjax.core import checks, random
 from kacjax.ensemble.summary import Estimate
+from kacjax.results import Result, averaged
 from kacjax.sampling.dynamic import MAX_WEIGHTS
-from kacjax.studies.base import Result, Study, Work, averaged
+from kacjax.studies.base import Study, Work
 
 _RELAXATION_EVENTS = 10
 """For each particle. The bias left is below 1e-5 of the mean."""

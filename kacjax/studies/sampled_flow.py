@@ -15,8 +15,9 @@ from kacjax.core import checks
 from kacjax.dsmc.runs import MAX_SNAPSHOTS
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.dsmc.stepping import MAX_STEPS
+from kacjax.results import Outcome
 from kacjax.studies import flow_results
-from kacjax.studies.base import Outcome, Study, Work
+from kacjax.studies.base import Study, Work
 
 _TRACED = ("dt", "steps", "burn_in", "resample_every")
 _SHAPES = ("particles", "room", "snapshots", "variance_reduction", "resample_moments")

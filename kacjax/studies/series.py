@@ -14,8 +14,9 @@ import numpy as np
 
 from kacjax.io.results import strict_json
 from kacjax.io.text import read_text
-from kacjax.studies.base import Outcome, Study, settings_text
-from kacjax.studies.grid import Checkpoint, Grid, run_grid
+from kacjax.results import Outcome, settings_text
+from kacjax.studies.base import Study
+from kacjax.sweeps.grid import Checkpoint, Grid, run_grid
 
 _MOST_TRIED = 32
 

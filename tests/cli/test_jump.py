@@ -9,8 +9,8 @@ from scipy import stats
 import kacjax as kj
 from kacjax.cli.table import print_sweep
 from kacjax.ensemble.runner import Seconds
+from kacjax.results import Result
 from kacjax.studies import distribution
-from kacjax.studies.base import Result
 from tests.helpers import assert_agrees, assert_counts
 from tests.io.models import Model
 

@@ -8,11 +8,10 @@ import jax.numpy as jnp
 import pytest
 
 import kacjax as kj
-from kacjax import dsmc, kac
+from kacjax import dsmc, kac, papers
 from kacjax.cli.reproduce import Name
-from kacjax.studies import papers
-from kacjax.studies.papers import corcoran, sadr_flows, sadr_resampling, struckmeier
-from kacjax.studies.papers.findings import Cause, Row, Section, panels
+from kacjax.papers import corcoran, sadr_flows, sadr_resampling, struckmeier
+from kacjax.papers.findings import Cause, Row, Section, panels
 
 WIDE_WHEN_QUICK = ("density, l = 50,", "force, Kn = 0.01: first mode, less", "N = 10000,")
 """The only rows with an exact value that may need the full size to tell."""

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from kacjax.studies.papers.perlmutter import TABLE_I
+from kacjax.papers.perlmutter import TABLE_I
 
 POSITIONS = np.array([0, 0.25, 0.5, 0.75, 0.9, 1])
 # Discrete ordinates, with 40 and 60 agreeing to every digit: the flux, and the density at 0.75, 0.9

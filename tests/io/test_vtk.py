@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 import kacjax as kj
 from kacjax.io.dataset import to_dataset
 from kacjax.io.vtk import check_vtk, write_vtk
+from kacjax.results import Axis
 from kacjax.studies import plane_results
-from kacjax.studies.base import Axis
 from tests.io.vtk_reader import read_vtk
 
 SQUARE = [[1, 0.5], [2, 0.5], [2, 1.5], [1, 1.5]]

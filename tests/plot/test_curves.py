@@ -11,7 +11,7 @@ from kacjax.ensemble.runner import Seconds
 from kacjax.io.dataset import to_dataset
 from kacjax.io.results import to_json, write_netcdf
 from kacjax.plot.results import draw_result, save_report
-from kacjax.studies.base import Axis, Report, Result
+from kacjax.results import Axis, Report, Result
 
 
 @pytest.fixture

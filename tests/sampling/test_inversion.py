@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 
 import kacjax as kj
 from kacjax import sampling
-from kacjax.studies.papers.struckmeier import SETS, TABLE_I, TABLE_II, TABLE_III, TABLE_IV, errors
+from kacjax.papers.struckmeier import SETS, TABLE_I, TABLE_II, TABLE_III, TABLE_IV, errors
 from tests.helpers import SIGMAS, assert_law
 
 pytestmark = pytest.mark.usefixtures("x64")

@@ -15,7 +15,7 @@ from kacjax.closure.family import Family
 from kacjax.closure.minimum import condition_number, minimise
 from kacjax.closure.newton import NEWTON
 from kacjax.closure.transport import default_c0
-from kacjax.studies.papers.findings import Row, Run, Section, panels
+from kacjax.papers.findings import Row, Run, Section, panels
 
 CITATION = (
     "M. Sadr, From Variance Reduction to Particle Generation: An Interplay of Entropy and Moments "

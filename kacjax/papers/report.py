@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from kacjax.ensemble.text import rounded
 from kacjax.io.paths import atomically
 from kacjax.io.results import FORMAT_VERSION, strict_json
-from kacjax.studies.papers import PAPERS
-from kacjax.studies.papers.findings import FAULTS, SIGMAS, WIDEST, Comparison, Row, Section, Verdict
+from kacjax.papers import PAPERS
+from kacjax.papers.findings import FAULTS, SIGMAS, WIDEST, Comparison, Row, Section, Verdict
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; max-width: 70em; margin: 2em auto; padding: 0 1em }

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.papers.findings import Row
+from kacjax.papers.findings import Row
 
 CELLS = 50
 

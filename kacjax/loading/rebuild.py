@@ -10,12 +10,12 @@ import numpy as np
 from kacjax.ensemble.summary import Estimate
 from kacjax.ensemble.totals import Totals, to_named_estimate
 from kacjax.io.results import plain, with_infinities
+from kacjax.loading.old_layouts import with_layouts
+from kacjax.results import Axis, Result
 from kacjax.studies import STUDIES, Flow, React, old_flows
-from kacjax.studies.base import Axis, Result
-from kacjax.studies.grid import Grid
-from kacjax.studies.old_layouts import with_layouts
 from kacjax.studies.react_results import Names, mean_in_time, output_times, statistics
 from kacjax.studies.series import Series
+from kacjax.sweeps.grid import Grid
 
 _NO_ALLOWANCE = (
     "These error bars are statistical alone. Under the estimator learned, the result file also "

@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from kacjax import dsmc
+from kacjax.papers.closure_shift import VISCOSITY
+from kacjax.papers.findings import Row, Run, Section, mean_row, panels
+from kacjax.papers.profiles import CELLS, centres, difference, draw
 from kacjax.studies.hard_spheres import TABLES
-from kacjax.studies.papers.closure_shift import VISCOSITY
-from kacjax.studies.papers.findings import Row, Run, Section, mean_row, panels
-from kacjax.studies.papers.profiles import CELLS, centres, difference, draw
 
 _CURES = {
     "no smoothing": {"smoothing": False},

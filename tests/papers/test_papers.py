@@ -6,9 +6,9 @@ import jax
 import numpy as np
 import pytest
 
-from kacjax.studies import papers
-from kacjax.studies.papers import closure_shift, sadr_resampling
-from kacjax.studies.papers.findings import Cause, Row, Section, Verdict
+from kacjax import papers
+from kacjax.papers import closure_shift, sadr_resampling
+from kacjax.papers.findings import Cause, Row, Section, Verdict
 from tests.helpers import assert_agrees
 
 HALVED = Cause("The paper's is halved.", 0.9, 1.1)

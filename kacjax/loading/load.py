@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING
 from kacjax.io.checkpoint import read_checkpoint
 from kacjax.io.netcdf import CLASSIC, HDF5, read_netcdf
 from kacjax.io.saved_json import read_json
-from kacjax.studies.stored import checkpoint_dataset
+from kacjax.loading.stored import checkpoint_dataset
 
 if TYPE_CHECKING:
     import xarray

@@ -9,7 +9,7 @@ from jax import Array
 from kacjax import diffusion
 from kacjax.diffusion import Estimator
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.papers.findings import Cause, Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
 
 CITATION = (
     "M. Perlmutter, Monte Carlo analysis of rarefied-gas diffusion including variance reduction "

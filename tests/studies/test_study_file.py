@@ -3,8 +3,8 @@ from pathlib import Path
 
 import pytest
 
-from kacjax.io.study_file import StudyFile
 from kacjax.studies import STUDIES
+from kacjax.studies.study_file import StudyFile
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
 CLEAN = """\

@@ -13,10 +13,10 @@ from kacjax.ensemble.summary import Estimate
 from kacjax.ensemble.totals import Output, Totals, to_named_estimate
 from kacjax.io.dataset import to_dataset
 from kacjax.io.results import as_attributes, header, sweep_axes
-from kacjax.studies.base import Axis, Result
-from kacjax.studies.grid import Grid, check_axes, noting_changes
-from kacjax.studies.outputs import as_results, axes_of
-from kacjax.studies.rebuild import main_of, rebuild
+from kacjax.loading.rebuild import main_of, rebuild
+from kacjax.results import Axis, Result
+from kacjax.sweeps.grid import Grid, check_axes, noting_changes
+from kacjax.sweeps.outputs import as_results, axes_of
 
 if TYPE_CHECKING:
     import xarray

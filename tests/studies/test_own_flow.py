@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import kacjax as kj
-from kacjax.io.study_file import StudyFile
+from kacjax.studies.study_file import StudyFile
 from tests.io.test_sparta import HELIUM, POLYGONS, SPECIES, SURFACE, VSS
 
 CHANNEL = """\

@@ -20,8 +20,8 @@ from kacjax.ensemble.job import Job, make_job
 from kacjax.ensemble.plan import MAX_REPLICAS
 from kacjax.ensemble.text import named_outputs
 from kacjax.io.results import header
-from kacjax.studies.base import Axis, Outcome, versions
-from kacjax.studies.grid import (
+from kacjax.results import Axis, Outcome, versions
+from kacjax.sweeps.grid import (
     CHECKPOINT_SECONDS,
     MAX_POINTS,
     Checkpoint,
@@ -32,8 +32,8 @@ from kacjax.studies.grid import (
     run_grid,
     worst_status,
 )
-from kacjax.studies.outputs import as_results
-from kacjax.studies.overflow import Watch
+from kacjax.sweeps.outputs import as_results
+from kacjax.sweeps.overflow import Watch
 
 if TYPE_CHECKING:
     import xarray

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from kacjax.studies.base import Axis, Result
+from kacjax.results import Axis, Result
 
 
 def as_results(

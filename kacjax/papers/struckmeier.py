@@ -13,7 +13,7 @@ from scipy.stats import kstwo
 
 from kacjax import sampling, stats
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.papers.findings import Cause, Row, Run, Section
+from kacjax.papers.findings import Cause, Row, Run, Section
 
 CITATION = "J. Struckmeier, Generation of random variates using asymptotic expansions"
 POINTS = ("exact points", "order 0", "order 1")

@@ -22,7 +22,7 @@ from kacjax.io.checkpoint import read_checkpoint_of, write_checkpoint
 from kacjax.io.dataset import RESERVED, to_dataset
 from kacjax.io.paths import check_writable
 from kacjax.io.results import as_attributes, plain
-from kacjax.studies.base import Axis, Outcome, versions
+from kacjax.results import Axis, Outcome, versions
 
 if TYPE_CHECKING:
     import xarray

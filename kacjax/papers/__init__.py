@@ -10,7 +10,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from kacjax.studies.papers import (
+from kacjax.papers import (
     barekat,
     corcoran,
     perlmutter,
@@ -19,7 +19,7 @@ from kacjax.studies.papers import (
     sadr_resampling,
     struckmeier,
 )
-from kacjax.studies.papers.findings import Run, Section
+from kacjax.papers.findings import Run, Section
 
 Part = Callable[[Run], Iterator[Section]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.papers.findings import Cause, Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
 from kacjax.studies.recombination import Recombination
 
 CITATION = "F. Barekat and R. Caflisch, Simulation with fluctuating and singular rates"

@@ -12,9 +12,9 @@ from jax import Array
 
 from kacjax import dsmc
 from kacjax.ensemble.summary import Estimate
-from kacjax.studies.papers import closure_shift
-from kacjax.studies.papers.findings import Cause, Row, Run, Section, panels
-from kacjax.studies.papers.profiles import CELLS, centres, difference, draw
+from kacjax.papers import closure_shift
+from kacjax.papers.findings import Cause, Row, Run, Section, panels
+from kacjax.papers.profiles import CELLS, centres, difference, draw
 
 MACH_ONE = math.sqrt(5 / 6)
 """The speed of sound, in c0."""

@@ -14,8 +14,8 @@ from matplotlib.axes import Axes
 from kacjax import kac, stats
 from kacjax.core import random
 from kacjax.ensemble.summary import Estimate
+from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
 from kacjax.studies.kac import Kac, Method
-from kacjax.studies.papers.findings import Cause, Row, Run, Section, mean_row, panels
 
 CITATION = (
     "J. N. Corcoran, D. Jennings and P. VaughanMiller, Perfect and ε-perfect simulation methods "

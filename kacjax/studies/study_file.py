@@ -14,10 +14,11 @@ import numpy as np
 from kacjax.core import checks
 from kacjax.ensemble.plan import MAX_REPLICAS
 from kacjax.io.toml import line_of, read_toml
+from kacjax.results import Axis, settings_text
 from kacjax.studies import STUDIES
-from kacjax.studies.base import MAX_SEED, Axis, Vertices, Word, settings_text
-from kacjax.studies.grid import MAX_POINTS, Grid, check_axes
+from kacjax.studies.base import MAX_SEED, Vertices, Word
 from kacjax.studies.series import PointError, Series
+from kacjax.sweeps.grid import MAX_POINTS, Grid, check_axes
 
 FORMAT_VERSION = 1
 _SETTINGS: dict[str, Any] = {
