@@ -80,7 +80,7 @@ def attempt(problem: Problem, state: Search, settings: Settings, first: bool) ->
         return family.error(descent.gradient) <= settings.tolerance / 8
 
     def going(descent: Descent) -> Array:
-        crowded = jnp.sum(dual.shares**2 * descent.aux.crowding) > _CROWDED**axes
+        crowded = jnp.sum(dual.shares**2 * descent.aux.inverse_participation) > _CROWDED**axes
         # A packed grid always gets a step. A start too sharp for the plain one is not moved on it.
         crowded &= (descent.steps > 0) | first
         return ~converged(descent) & (descent.steps < budget) & ~crowded

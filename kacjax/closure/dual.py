@@ -20,7 +20,7 @@ class Sums(NamedTuple):
 
     log_partitions: Array
     """log Z - lambda . mu."""
-    crowding: Array
+    inverse_participation: Array
     """The sum of the nodes' squared probabilities: 1 if a single node holds all the mass."""
 
 

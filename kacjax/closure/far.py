@@ -5,7 +5,7 @@ every trial first sets the highest coefficient so that the highest moment is rig
 mass, and is integrated on nodes of its own. The peak can then move any distance in a step.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,9 @@ from kacjax.closure.basis import algebra_of, evaluate
 from kacjax.closure.dual import Dual
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
-from kacjax.closure.linear import apply
+from kacjax.closure.linear import apply, propagated
 from kacjax.closure.minimum import expansion
-from kacjax.closure.newton import NEWTON
+from kacjax.closure.newton import NEWTON, NewtonState
 from kacjax.closure.points import Points
 from kacjax.core.loops import select
 
@@ -39,10 +39,10 @@ class _Trial(NamedTuple):
     grid: Grid
 
 
-class _Chase(NamedTuple):
+class _Following(NamedTuple):
     proposed: Array
     """The coefficients to balance and try next."""
-    newton: Any
+    newton: NewtonState
     best: _Trial
     least: Array
     """The largest error in a moment of the best trial."""
@@ -64,14 +64,14 @@ def as_multipliers(family: Family, coefficients: Array) -> Array:
     return first + apply(inverse, coefficients - apply(conditioner, first))
 
 
-def chase(family: Family, tolerance: float, budget: Array) -> tuple[Array, Grid, Array]:
+def follow_peak(family: Family, tolerance: float, budget: Array) -> tuple[Array, Grid, Array]:
     """The best coefficients found in ``budget`` steps, their quadrature, and the steps taken."""
     algebra, target = algebra_of(family.basis), family.target
     assert algebra is not None
 
     covariance, back = family.covariance, algebra.from_hermite
     if covariance is not None:
-        covariance = jnp.einsum("ij,jk,lk->il", back, covariance, back, precision="highest")
+        covariance = propagated(back, covariance)
 
     def on(grid: Grid) -> Dual:
         # Powers, unlike Hermite functions, let the highest coefficient change alone.
@@ -98,7 +98,7 @@ def chase(family: Family, tolerance: float, budget: Array) -> tuple[Array, Grid,
         low, high = jnp.asarray(_HIGHEST, target.dtype)
         return lax.fori_loop(0, _HALVINGS, halve, (low, high, untried(coefficients)))[2]
 
-    def turn(now: _Chase) -> _Chase:
+    def turn(now: _Following) -> _Following:
         trial = balanced(now.proposed)
         _, gradient, _, hessian = expansion(on(trial.grid).value_and_sums, trial.coefficients)
         accepted, error = now.newton.accepts(trial.value), jnp.max(abs(gradient) / family.units)
@@ -110,13 +110,13 @@ def chase(family: Family, tolerance: float, budget: Array) -> tuple[Array, Grid,
         best, least = select(accepted & (error < now.least), (trial, error), (now.best, now.least))
         stalls = jnp.where(newton.rate == 0, _MOST_STALLS, jnp.where(accepted, stalls, now.stalls))
         proposed = trial.coefficients + update
-        return _Chase(proposed, newton, best, least, stalls, now.steps + accepted)
+        return _Following(proposed, newton, best, least, stalls, now.steps + accepted)
 
-    def going(now: _Chase) -> Array:
+    def going(now: _Following) -> Array:
         return (now.least > tolerance) & (now.stalls < _MOST_STALLS) & (now.steps < budget)
 
     start = untried(apply(algebra.to_hermite.T, family.confining()))
     newton = NEWTON.init(start.coefficients)
-    first = _Chase(start.coefficients, newton, start, start.value, jnp.int32(0), jnp.int32(-1))
+    first = _Following(start.coefficients, newton, start, start.value, jnp.int32(0), jnp.int32(-1))
     end = lax.while_loop(going, turn, first)
     return end.best.coefficients, end.best.grid, jnp.maximum(end.steps, 0)

@@ -8,7 +8,7 @@ from jax import lax
 
 from kacjax.closure import floats
 from kacjax.closure.basis import MAX_ORDER, Algebra, Basis, algebra_of
-from kacjax.closure.linear import is_positive_definite
+from kacjax.closure.linear import is_positive_definite, propagated
 from kacjax.core import checks
 
 EXACT_ENOUGH = 1e-12
@@ -19,7 +19,7 @@ class Given(NamedTuple):
     """The moments of (v - origin - residue) / 2^exponent."""
 
     values: Any
-    doubt: Any
+    uncertainty: Any
     """How far each may be off, besides its own rounding."""
     exponent: Any
     origin: Any
@@ -71,26 +71,28 @@ def as_given(
     if covariance is not None:
         covariance, sound = _as_covariance(covariance, basis.size)
         valid &= sound
-    doubt: Any = np.zeros(basis.size)
+    uncertainty: Any = np.zeros(basis.size)
     mean, exponent, unrealizable = np.zeros(basis.dim), 0, False
     if checks.is_traced(values):
         if precision.bits < np.finfo(dtype).bits:
             sizes, tiny = abs(lax.stop_gradient(values)), float(precision.tiny)
-            doubt = jnp.where(sizes < tiny, tiny, sizes * float(precision.eps / 2))
+            uncertainty = jnp.where(sizes < tiny, tiny, sizes * float(precision.eps / 2))
     elif algebra is None:
         floats.require_size("the largest moment", abs(values).max(), dtype)
     else:
         mean = algebra.mean_of(values)
-        values, doubt, exponent = central_moments(algebra, values, precision)
+        values, uncertainty, exponent = central_moments(algebra, values, precision)
         if covariance is not None:
             covariance = _central_covariance(algebra, covariance, mean, exponent)
-        unrealizable = _is_unrealizable(algebra, values, doubt)
+        unrealizable = _is_unrealizable(algebra, values, uncertainty)
         if basis.order > 1:
             variance = max(algebra.variances[0] @ values, 0)
             floats.require_size("the density's width", np.ldexp(variance**0.5, exponent), dtype)
     origin, residue, shift = _origin(center, mean, dtype)
-    values, doubt = floats.rounded(values, dtype), floats.rounded(doubt, dtype)
-    given = Given(values, doubt, np.int32(exponent), origin, residue, shift, np.bool_(unrealizable))
+    values, uncertainty = floats.rounded(values, dtype), floats.rounded(uncertainty, dtype)
+    given = Given(
+        values, uncertainty, np.int32(exponent), origin, residue, shift, np.bool_(unrealizable)
+    )
     if covariance is not None:
         given = given._replace(covariance=floats.rounded(covariance, dtype))
     return given, basis, valid
@@ -101,10 +103,10 @@ def without_units(moments: Any, dtype: Any) -> tuple[Given, int]:
     moments, basis, _ = as_moments(moments, None)
     algebra, zero = algebra_of(basis), np.zeros(1, dtype)
     assert algebra is not None
-    values, doubt, exponent = central_moments(algebra, moments, np.finfo(float))
-    unrealizable = np.bool_(_is_unrealizable(algebra, values, doubt))
-    values, doubt = floats.rounded(values, dtype), floats.rounded(doubt, dtype)
-    return Given(values, doubt, np.int32(0), zero, zero, zero, unrealizable), exponent
+    values, uncertainty, exponent = central_moments(algebra, moments, np.finfo(float))
+    unrealizable = np.bool_(_is_unrealizable(algebra, values, uncertainty))
+    values, uncertainty = floats.rounded(values, dtype), floats.rounded(uncertainty, dtype)
+    return Given(values, uncertainty, np.int32(0), zero, zero, zero, unrealizable), exponent
 
 
 def _as_covariance(covariance: Any, size: int) -> tuple[Any, Any]:
@@ -140,7 +142,7 @@ def _central_covariance(algebra: Algebra, covariance: Any, mean: np.ndarray, exp
     if not checks.is_traced(covariance):
         return matrix @ covariance @ matrix.T
     matrix = floats.rounded(matrix, covariance.dtype)
-    return jnp.einsum("ij,jk,lk->il", matrix, covariance, matrix, precision="highest")
+    return propagated(matrix, covariance)
 
 
 def _precision_of(moments: Any) -> Any:
@@ -163,15 +165,15 @@ def central_moments(
     matrix = algebra.shift(algebra.mean_of(moments))
     raw = algebra.to_monomials @ moments
     raw[0] = 1
-    doubt = abs(raw) * float(precision.eps / 2) + abs(algebra.to_monomials) @ underflow
-    return matrix @ raw, abs(matrix) @ doubt, exponent
+    uncertainty = abs(raw) * float(precision.eps / 2) + abs(algebra.to_monomials) @ underflow
+    return matrix @ raw, abs(matrix) @ uncertainty, exponent
 
 
-def _is_unrealizable(algebra: Algebra, central: np.ndarray, doubt: np.ndarray) -> bool:
+def _is_unrealizable(algebra: Algebra, central: np.ndarray, uncertainty: np.ndarray) -> bool:
     """Whether precise moments leave a square without a positive mean, as those of two points do."""
     variance = max(algebra.variances[0] @ central, 0)
     units = variance ** (algebra.degrees / 2)
-    if not units[-1] > 0 or np.any(doubt > EXACT_ENOUGH * np.maximum(units, abs(central))):
+    if not units[-1] > 0 or np.any(uncertainty > EXACT_ENOUGH * np.maximum(units, abs(central))):
         return False
     raw = algebra.to_monomials @ central
     raw[0] = 1

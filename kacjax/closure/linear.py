@@ -1,17 +1,22 @@
 """Linear algebra on matrices too small to repay a call to LAPACK."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array
 from jax.scipy.linalg import cho_solve
 
+from kacjax.core.types import AnyArray
+
 _UNROLLED = 5
 
 
-def apply(matrix: Any, vector: Array) -> Array:
+def apply(matrix: AnyArray, vector: Array) -> Array:
     """``matrix @ vector``, fused with its neighbours and never in a GPU's reduced precision."""
     return jnp.sum(jnp.asarray(matrix, vector.dtype) * vector[None], axis=1)
+
+
+def propagated(matrix: AnyArray, covariance: Array) -> Array:
+    """A Sigma A^T: the covariance of ``matrix @ x``, given that of x."""
+    return jnp.einsum("ij,jk,lk->il", matrix, covariance, matrix, precision="highest")
 
 
 def _eliminate(matrix: Array) -> list[list[Array]]:

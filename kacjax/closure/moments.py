@@ -17,7 +17,7 @@ from kacjax.core.status import Status, first_failure
 MOST_ROUNDING = 1e-2
 """Standardised moments that the input's rounding leaves less certain than this are refused."""
 _UNKNOWN = 1e15
-"""A doubt that leaves nothing of a moment near 1, and yet is finite."""
+"""An uncertainty that leaves nothing of a moment near 1, and yet is finite."""
 
 
 class Standard(NamedTuple):
@@ -87,7 +87,7 @@ class Balanced(NamedTuple):
     """Moments in a unit that brings them near 1, where their powers stay within a float's range."""
 
     values: Array
-    doubt: Array
+    uncertainty: Array
     unit: Array
     """A power of two, so that the change of units rounds nothing."""
 
@@ -100,10 +100,12 @@ def balance(algebra: Algebra, given: Given) -> Balanced:
     exponent = jnp.max(sizes, where=normal, initial=info.minexp)
     exponent = jnp.where(exponent > info.minexp, exponent, 0)
     # A moment below the smallest float may have underflowed.
-    both = jnp.stack([values, given.doubt + jnp.where(normal, 0, info.tiny)])
-    values, doubt = floats.times_power_of_two(both, -exponent * degrees[None])
-    doubt = jnp.minimum(doubt, _UNKNOWN)
-    return Balanced(values, doubt, floats.power_of_two(exponent + given.exponent, values.dtype))
+    both = jnp.stack([values, given.uncertainty + jnp.where(normal, 0, info.tiny)])
+    values, uncertainty = floats.times_power_of_two(both, -exponent * degrees[None])
+    uncertainty = jnp.minimum(uncertainty, _UNKNOWN)
+    return Balanced(
+        values, uncertainty, floats.power_of_two(exponent + given.exponent, values.dtype)
+    )
 
 
 def powers_of(algebra: Algebra, scale: Array) -> Array:
@@ -112,13 +114,15 @@ def powers_of(algebra: Algebra, scale: Array) -> Array:
 
 
 def in_frame(
-    algebra: Algebra, moments: Array, doubt: Array, mean: Array, scale: Array
+    algebra: Algebra, moments: Array, uncertainty: Array, mean: Array, scale: Array
 ) -> tuple[Array, Array]:
     """The moments of (v - mean) / scale, and how far the rounding of the raw ones moves each."""
     matrix, raw = shift_matrix(algebra, mean), monomial_moments(algebra, moments)
     units = powers_of(algebra, scale)
-    doubt = abs(raw) * (jnp.finfo(raw.dtype).eps / 2) + apply(abs(algebra.to_monomials), doubt)
-    return apply(matrix, raw) / units, lax.stop_gradient(apply(abs(matrix), doubt) / units)
+    uncertainty = abs(raw) * (jnp.finfo(raw.dtype).eps / 2) + apply(
+        abs(algebra.to_monomials), uncertainty
+    )
+    return apply(matrix, raw) / units, lax.stop_gradient(apply(abs(matrix), uncertainty) / units)
 
 
 def is_erased(target: Array, rounding: Array) -> Array:
@@ -140,12 +144,12 @@ def standardise(
         status = first_failure((jnp.logical_not(valid), Status.INVALID_ARGUMENT))
         scale, target = jnp.where(valid, scale, 1), jnp.where(valid, given.values, 0)
         return Standard(given.residue, scale, target, spread, status)
-    moments, doubt, unit = balance(algebra, given)
+    moments, uncertainty, unit = balance(algebra, given)
     fixed = lax.stop_gradient(moments)
     mean, negative, erased = algebra.mean_of(fixed), jnp.bool_(False), jnp.bool_(False)
     if basis.order > 1:
         variances = mean_and_variances(basis, fixed)[1]
-        noise = 2 * jnp.finfo(dtype).eps * jnp.sum(mean**2) + apply(algebra.variances, doubt)
+        noise = 2 * jnp.finfo(dtype).eps * jnp.sum(mean**2) + apply(algebra.variances, uncertainty)
         negative = jnp.any(variances <= 0)
         at_rest = jnp.all(fixed == 0) & jnp.all(given.shift == 0)
         erased = negative & jnp.all(variances > -noise) & ~at_rest
@@ -153,7 +157,7 @@ def standardise(
         scale, spread = unit * width, jnp.sqrt(variances) / width
     else:
         width = scale / unit
-    target, rounding = in_frame(algebra, fixed, doubt, mean, width)
+    target, rounding = in_frame(algebra, fixed, uncertainty, mean, width)
     place = given.residue + unit * mean
     bounds = None if support is None else (support - place[:, None]) / scale
     realizable, nearly = is_realizable(algebra, target, rounding, bounds)
@@ -176,7 +180,7 @@ def standardise(
     )
     ok = status == Status.OK
     mean, width, spread = jnp.where(ok, mean, 0), jnp.where(ok, width, 1), jnp.where(ok, spread, 1)
-    target = in_frame(algebra, jnp.where(ok, moments, gaussian), doubt, mean, width)[0]
+    target = in_frame(algebra, jnp.where(ok, moments, gaussian), uncertainty, mean, width)[0]
     # A constant spread gives every problem of a batch the same first grid.
     spread = jnp.ones(1, dtype) if basis.dim == 1 else spread
     place, scale = jnp.where(ok, place, 0), jnp.where(ok, scale, 1)
@@ -195,11 +199,13 @@ def is_realizable(
     """Whether squares have positive means, also when weighted by the distance to a bound.
 
     In one dimension these are the conditions of Hamburger, Stieltjes and Hausdorff, and suffice.
-    In more they are only necessary. The second answer gives ``rounding`` the benefit of the doubt.
+    In more they are only necessary. The second answer allows for errors of size ``rounding``.
     """
     raw, dim = monomial_moments(algebra, target), algebra.powers.shape[1]
     order = int(algebra.degrees.max())
-    doubt = apply(abs(algebra.to_monomials), rounding) + 4 * jnp.finfo(raw.dtype).eps * abs(raw)
+    uncertainty = apply(abs(algebra.to_monomials), rounding) + 4 * jnp.finfo(raw.dtype).eps * abs(
+        raw
+    )
 
     def positive(roots: Any, *terms: tuple[Any, Any]) -> Array:
         """For the weight that is the sum of these (coefficient, monomial)."""
@@ -207,7 +213,7 @@ def is_realizable(
         table: Any = sum(c * t.reshape(-1, raw.size).astype(raw.dtype) for c, t in tables)
         matrix = apply(table, raw).reshape(len(roots), -1)
         # Errors that are each within this, relative to the diagonal, move no eigenvalue further.
-        slack = len(roots) * jnp.diag(apply(abs(table[:: len(roots) + 1]), doubt))
+        slack = len(roots) * jnp.diag(apply(abs(table[:: len(roots) + 1]), uncertainty))
         return jax.vmap(is_positive_definite)(jnp.stack([matrix, matrix + slack]))
 
     good = positive(algebra.roots, (1, [0] * dim))
@@ -242,8 +248,3 @@ def is_lopsided(basis: Basis, target: Array, tolerance: float) -> Array | bool:
         return True
     odd = algebra.degrees % 2 == 1
     return (basis.order % 2 == 0) & jnp.any(odd & (abs(target) > tolerance))
-
-
-def spoil(status: Array, value: Array) -> Array:
-    """NaN unless the status is OK. Unlike a product with NaN, it keeps derivatives finite."""
-    return jnp.where(status == Status.OK, value, jnp.nan)

@@ -9,8 +9,9 @@ from jax import Array
 from kacjax.closure import floats
 from kacjax.closure.basis import Basis, algebra_of
 from kacjax.closure.linear import apply
-from kacjax.closure.moments import powers_of, shift_matrix, spoil
+from kacjax.closure.moments import powers_of, shift_matrix
 from kacjax.core import checks
+from kacjax.core.status import nan_where_failed
 
 
 class Multipliers(NamedTuple):
@@ -39,7 +40,7 @@ def in_user_units(
     """From the coefficients of H((v - center - mean) / scale). NaN unless the status is OK."""
     algebra = algebra_of(basis)
     if algebra is None:
-        values = spoil(status, multipliers)
+        values = nan_where_failed(status, multipliers)
         return Multipliers(values, values, jnp.zeros(basis.size, np.int32))
     exponent = floats.exponent_of(scale)
     shrink = floats.power_of_two(-exponent, scale.dtype)
@@ -50,5 +51,5 @@ def in_user_units(
     values = floats.times_power_of_two(significands, exponents)
     # One that underflows would pass for 0, although its term in the exponent is not small.
     fits = jnp.isfinite(values) & (exponents > np.finfo(scale.dtype).minexp + 12)
-    values = spoil(status, jnp.where(fits, values, jnp.nan))
-    return Multipliers(values, spoil(status, significands), exponents)
+    values = nan_where_failed(status, jnp.where(fits, values, jnp.nan))
+    return Multipliers(values, nan_where_failed(status, significands), exponents)

@@ -12,7 +12,7 @@ from kacjax.closure import search
 from kacjax.closure.attempt import Problem, Search
 from kacjax.closure.basis import Basis, algebra_of
 from kacjax.closure.family import Family
-from kacjax.closure.linear import apply, solve
+from kacjax.closure.linear import apply, propagated, solve
 from kacjax.closure.settings import Settings
 from kacjax.core.loops import select
 
@@ -81,4 +81,4 @@ def or_gaussian(
 def conditioned(family: Family, jacobian: Array, covariance: Array) -> Array:
     """The covariance of the functions that the optimiser sees, given d target / d moments."""
     outer = lax.stop_gradient(jnp.matmul(family.conditioner(), jacobian, precision="highest"))
-    return jnp.einsum("ij,jk,lk->il", outer, covariance, outer, precision="highest")
+    return propagated(outer, covariance)

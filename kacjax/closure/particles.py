@@ -18,7 +18,7 @@ from kacjax.closure.transport import as_strength, transport_cost
 from kacjax.closure.weights import ENOUGH_STEPS, as_mask
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.status import Status, first_failure
+from kacjax.core.status import Status, first_failure, nan_where_failed
 from kacjax.core.variates import normals
 
 _RELAXATION = 10
@@ -257,9 +257,9 @@ def _generate(
         hermite = algebra.to_hermite.astype(dtype)
         matrix = jnp.einsum("ij,jk,lk->il", hermite, matrix, hermite, precision="highest")
     return Particles(
-        raw.spoil(status, public(v)),
-        raw.spoil(standard.status, jnp.maximum(residual, rounded)),
+        nan_where_failed(status, public(v)),
+        nan_where_failed(standard.status, jnp.maximum(residual, rounded)),
         iterations,
-        raw.spoil(status, condition_number(matrix)),
+        nan_where_failed(status, condition_number(matrix)),
         status,
     )

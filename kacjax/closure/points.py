@@ -26,8 +26,8 @@ class Points(NamedTuple):
         """With one pass of exp over the points."""
         terms, top = _scaled_exp(self.exponents(multipliers), axis=1)
         totals = terms.sum(axis=1)
-        crowding = lax.stop_gradient(jnp.sum(terms**2, axis=1) / totals**2)
-        return Sums(jnp.log(totals) + top, crowding)
+        inverse_participation = lax.stop_gradient(jnp.sum(terms**2, axis=1) / totals**2)
+        return Sums(jnp.log(totals) + top, inverse_participation)
 
     def masses(self, multipliers: Array) -> Array:
         """The probability of each point."""

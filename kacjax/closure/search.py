@@ -48,7 +48,7 @@ def first_attempt(
 
 def stored(family: Family, grid: Grid, settings: Settings) -> Grid:
     """The grid in the shape that every solution of this family has, far peak or not."""
-    if not _can_chase(family, settings):
+    if not _can_follow_peak(family, settings):
         return grid
     return grids.padded(grid, far.NODES * pieces.piece_count(family.basis.order))
 
@@ -56,8 +56,8 @@ def stored(family: Family, grid: Grid, settings: Settings) -> Grid:
 def finish(problem: Problem, state: Search, settings: Settings) -> Search:
     """Go on with a problem that the first attempt has not solved. Others are left as they are."""
     problem = problem._replace(family=problem.family.frozen())
-    family, can_chase = problem.family, _can_chase(problem.family, settings)
-    # Unless the steps are few, half of them are kept for the chase.
+    family, can_chase = problem.family, _can_follow_peak(problem.family, settings)
+    # Unless the steps are few, half of them are kept for following a far peak.
     share = max(settings.max_steps // 2, min(settings.max_steps, _CHASE_STEPS))
     limited = settings._replace(max_steps=share) if can_chase else settings
     state = state._replace(grid=jax.tree.map(lambda x: x[:, : settings.nodes], state.grid))
@@ -72,13 +72,13 @@ def finish(problem: Problem, state: Search, settings: Settings) -> Search:
         return state
 
     @jax.jit
-    def chase(wanted: Array, family: Family, state: Search) -> Search:
-        return lax.cond(wanted, lambda: _chase(family, state, settings), lambda: state)
+    def follow_peak(wanted: Array, family: Family, state: Search) -> Search:
+        return lax.cond(wanted, lambda: _follow_peak(family, state, settings), lambda: state)
 
     # Symmetric moments to order 4 have no use for a far peak.
     wanted = (family.basis.order > 4) | is_lopsided(family.basis, family.target, settings.tolerance)
     wanted &= ~state.solved & (state.steps < settings.max_steps)
-    return if_hard(wanted, chase, family, state)
+    return if_hard(wanted, follow_peak, family, state)
 
 
 def _is_unfinished(state: Search, settings: Settings) -> Array:
@@ -97,7 +97,7 @@ def _rounds(problem: Problem, state: Search, settings: Settings) -> Search:
     return lax.while_loop(partial(_is_unfinished, settings=settings), again, state)
 
 
-def _can_chase(family: Family, settings: Settings) -> bool:
+def _can_follow_peak(family: Family, settings: Settings) -> bool:
     """Whether the exponent is a polynomial of even order on the whole line, in float64."""
     basis = family.basis
     line = settings.bounded == (False,) and family.target.dtype == np.float64
@@ -105,10 +105,10 @@ def _can_chase(family: Family, settings: Settings) -> bool:
     return line and plain and basis.order in range(4, 13, 2) and settings.optimizer is NEWTON
 
 
-def _chase(family: Family, state: Search, settings: Settings) -> Search:
+def _follow_peak(family: Family, state: Search, settings: Settings) -> Search:
     """The solution with a far peak, if one is found that passes the check; else the same state."""
     budget = jnp.minimum(settings.max_steps - state.steps, _CHASE_STEPS)
-    coefficients, grid, steps = far.chase(family, settings.tolerance / 8, budget)
+    coefficients, grid, steps = far.follow_peak(family, settings.tolerance / 8, budget)
     multipliers = far.as_multipliers(family, coefficients)
     log_partitions = family.dual(grid).integral.sums(multipliers).log_partitions
     finer = far.fitted(coefficients, 4 * far.NODES + 1)

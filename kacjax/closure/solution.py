@@ -17,11 +17,11 @@ from kacjax.closure.basis import as_columns, public
 from kacjax.closure.family import Family
 from kacjax.closure.grid import Grid
 from kacjax.closure.minimum import condition_number
-from kacjax.closure.moments import spoil
 from kacjax.closure.tails import Density
 from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
-from kacjax.core.status import Status
+from kacjax.core.status import Status, nan_where_failed
+from kacjax.core.types import Outputs
 
 _CELLS = {1: 16384, 2: 384, 3: 64}
 _CORRECTIONS = {1: 4, 2: 12, 3: 24}
@@ -68,13 +68,13 @@ class Solution:
         blur = np.finfo(dtype if single else float).eps
         return _density(solution, offsets, np.asarray(blur, dtype)).reshape(shape)
 
-    def expect(self, function: Callable[[Array], Any]) -> Any:
+    def expect(self, function: Callable[[Array], Outputs]) -> Outputs:
         """The mean of a smooth ``function(v)`` of one velocity, such as a flux or a moment."""
         status = self._status_of_velocities()
         v, masses = _quadrature(self._single())
 
         def mean(values: Array) -> Array:
-            return spoil(status, jnp.tensordot(masses, values, 1, precision="highest"))
+            return nan_where_failed(status, jnp.tensordot(masses, values, 1, precision="highest"))
 
         return jax.tree.map(mean, jax.vmap(function)(v))
 
@@ -130,7 +130,7 @@ def _density(solution: Solution, offsets: Array, blur: Array) -> Array:
     exponent = floats.exponent_of(family.scale)
     density /= floats.times_power_of_two(family.scale, -exponent) ** len(x)
     density = floats.times_power_of_two(density, -exponent * len(x))
-    return spoil(solution.status, jnp.where(outside, 0, density))
+    return nan_where_failed(solution.status, jnp.where(outside, 0, density))
 
 
 @jax.jit
@@ -146,7 +146,7 @@ def _quadrature(solution: Solution) -> tuple[Array, Array]:
 def _condition(solution: Solution) -> Array:
     dual = solution._family._replace(covariance=None).dual(solution._grid)
     hessian = jax.hessian(dual.value)(solution._conditioned)
-    return spoil(solution.status, condition_number(hessian))
+    return nan_where_failed(solution.status, condition_number(hessian))
 
 
 @partial(jax.jit, static_argnums=2)
@@ -189,4 +189,4 @@ def _sample(solution: Solution, key: Array, count: int) -> Array:
         turns = random.uniforms(seed, slot, index, 1, dtype)[0]
         x = symmetry.turned(symmetry.embedded(basis, x), 2 * np.pi * turns)
     v = no_derivative("the parameters of a sampled closure", family.velocities(x))
-    return spoil(solution.status, public(v))
+    return nan_where_failed(solution.status, public(v))

@@ -25,7 +25,7 @@ from kacjax.closure.transport import Transport, gaussian_points, transport_power
 from kacjax.core import checks
 from kacjax.core.derivatives import no_derivative
 from kacjax.core.loops import select
-from kacjax.core.status import Status
+from kacjax.core.status import Status, nan_where_failed
 
 
 class Request(NamedTuple):
@@ -174,7 +174,7 @@ def _conclude(posed: _Posed, found: Search, settings: Settings) -> tuple[Solutio
     )
     solution = Solution(
         multipliers_of_v.values,
-        raw.spoil(standard.status, jnp.maximum(found.residual, standard.rounding)),
+        nan_where_failed(standard.status, jnp.maximum(found.residual, standard.rounding)),
         jnp.where(searched, found.steps, 0),
         status,
         family,

@@ -44,8 +44,8 @@ class Tabulated(NamedTuple):
         table, scaling = tables.table(terms, 0, grid, *polynomials)
         totals = table[:, 0]
         at_target = jnp.sum(multipliers * apply(algebra.to_hermite, self.target))
-        crowding = lax.stop_gradient(scaling.squares / totals / totals)
-        return Sums(jnp.log(totals) + scaling.top - at_target, crowding)
+        inverse_participation = lax.stop_gradient(scaling.squares / totals / totals)
+        return Sums(jnp.log(totals) + scaling.top - at_target, inverse_participation)
 
 
 def method_for(basis: Basis, dtype: np.dtype, transport: bool, first: bool) -> tables.Sums | None:

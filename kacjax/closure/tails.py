@@ -67,8 +67,10 @@ def leaks(density: Density, box: Array, limits: Array, tolerance: float) -> Arra
     if longer:
         # Out there, the solver's own error in the highest multipliers must be allowed for.
         variances = mean_and_variances(basis, family.target)[1]
-        doubt = 50 * tolerance * jnp.sum(x**2 / variances[:, None], axis=0) ** (order / 2)
-        height -= jnp.where(np.tile(factors > factors[near.size - 1], sides.shape[1]), doubt, 0)
+        uncertainty = 50 * tolerance * jnp.sum(x**2 / variances[:, None], axis=0) ** (order / 2)
+        height -= jnp.where(
+            np.tile(factors > factors[near.size - 1], sides.shape[1]), uncertainty, 0
+        )
     return jnp.any(inside & (height > math.log(tolerance)))
 
 

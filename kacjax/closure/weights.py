@@ -27,7 +27,7 @@ from kacjax.closure.minimum import (
 from kacjax.closure.multipliers import Multipliers, in_user_units
 from kacjax.closure.newton import NEWTON
 from kacjax.core import checks
-from kacjax.core.status import Status, first_failure
+from kacjax.core.status import Status, first_failure, nan_where_failed
 
 ENOUGH_STEPS = 20
 """Before so many steps, errors as small as rounding's may be only a stage on the way down."""
@@ -118,7 +118,7 @@ def _frame(basis: Basis, given: Given, v: Array, shares: Array) -> tuple[Array, 
     algebra = algebra_of(basis)
     if algebra is None:
         return given.residue, jnp.ones((), v.dtype), given.values, jnp.bool_(False)
-    moments, doubt, unit = raw.balance(algebra, given)
+    moments, uncertainty, unit = raw.balance(algebra, given)
     fixed = lax.stop_gradient(moments)
     mean = given.residue + unit * algebra.mean_of(fixed)
     # Errors are measured in the target's own width; the particles', if the target has none.
@@ -130,7 +130,9 @@ def _frame(basis: Basis, given: Given, v: Array, shares: Array) -> tuple[Array, 
         farthest = floats.root_mean_square(v - mean[:, None], shares).max()
     otherwise = jnp.where(farthest > 0, farthest, jnp.maximum(unit, abs(given.shift + mean).max()))
     scale = jnp.where(scale > 0, scale, otherwise)
-    target, rounding = raw.in_frame(algebra, moments, doubt, algebra.mean_of(fixed), scale / unit)
+    target, rounding = raw.in_frame(
+        algebra, moments, uncertainty, algebra.mean_of(fixed), scale / unit
+    )
     return mean, scale, target, raw.is_erased(target, rounding)
 
 
@@ -195,11 +197,11 @@ def _reweight(
     hessian = lax.stop_gradient(jax.hessian(dual.value)(conditioned))
     raw_multipliers = in_user_units(basis, multipliers, given.shift + mean, scale, status)
     result = Weights(
-        raw.spoil(status, jnp.where(present, weights, 0)),
+        nan_where_failed(status, jnp.where(present, weights, 0)),
         raw_multipliers.values,
         jnp.where(usable, residual, jnp.nan),
         found.steps,
-        raw.spoil(status, condition_number(hessian)),
+        nan_where_failed(status, condition_number(hessian)),
         status,
     )
     return result, raw_multipliers

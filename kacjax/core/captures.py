@@ -2,7 +2,7 @@
 
 JAX compiles a function once, with the globals and closure that it had then. A notebook that sets
 ``t = 3.0`` and calls kacjax again must not get the answer for the old ``t``. So the function gets a
-new *edition*, which JAX's caches take for another function. Nothing is removed from them.
+new *version*, which JAX's caches take for another function. Nothing is removed from them.
 """
 
 import dataclasses
@@ -21,12 +21,12 @@ import numpy as np
 _REMEMBERED = 1024
 _MAX_VISITS = 20_000
 _LIBRARIES = {"jax", "jaxlib", "numpy", "scipy", "optax", "chex", "kacjax"}
-_EDITION = jax.make_user_context(0)
+_VERSION = jax.make_user_context(0)
 """Part of the key of every trace made under it, such as that of a loop body or an inner ``jit``."""
 
 
 class _Seen(NamedTuple):
-    edition: int
+    version: int
     record: list[Any]
     objects: list[Any]
     """Kept, so that the ids in the record are not used again."""
@@ -37,16 +37,16 @@ _newest = 0
 
 
 @dataclasses.dataclass(frozen=True)
-class _Edition:
+class _Version:
     fn: Callable[..., Any]
     number: int
 
     def __call__(self, /, *args: Any, **keywords: Any) -> Any:
-        with _EDITION(max(self.number, _EDITION.value)):
+        with _VERSION(max(self.number, _VERSION.value)):
             return self.fn(*args, **keywords)
 
 
-def current_edition(fn: Callable[..., Any]) -> Callable[..., Any]:
+def current_version(fn: Callable[..., Any]) -> Callable[..., Any]:
     """``fn``, in a form that equals an earlier one only if it still reads the same values."""
     global _newest
     fn = _unwrapped(fn)
@@ -58,24 +58,24 @@ def current_edition(fn: Callable[..., Any]) -> Callable[..., Any]:
         _seen.clear()
         _newest += 1
     if before and before.record == record:
-        edition = before.edition
+        version = before.version
     else:
-        edition = _newest = _newest + bool(before)
-    _note(fn, _Seen(edition, record, objects))
-    return _Edition(fn, edition) if edition else fn
+        version = _newest = _newest + bool(before)
+    _note(fn, _Seen(version, record, objects))
+    return _Version(fn, version) if version else fn
 
 
 def remember(fn: Callable[..., Any]) -> None:
     """Take what ``fn`` reads now as unchanged, since tracing it may itself change something."""
     fn = _unwrapped(fn)
     if before := _seen.get(_name(fn)):
-        _note(fn, _Seen(before.edition, *_snapshot(fn)))
+        _note(fn, _Seen(before.version, *_snapshot(fn)))
 
 
 def _unwrapped(fn: Any) -> Any:
     # JAX's Partial puts a functools.partial in a box of its own.
     fn = fn.fun if type(fn).__name__ == "_HashableCallableShim" else fn
-    return fn.fn if isinstance(fn, _Edition) else fn
+    return fn.fn if isinstance(fn, _Version) else fn
 
 
 def _note(fn: Callable[..., Any], seen: _Seen) -> None:
@@ -112,7 +112,7 @@ def _snapshot(fn: Callable[..., Any]) -> tuple[list[Any], list[Any]]:
 
 
 def _reads(value: Any) -> list[Any]:
-    if isinstance(value, _Edition):
+    if isinstance(value, _Version):
         return [value.fn]
     if isinstance(value, dict):
         return list(value.items())

@@ -146,7 +146,7 @@ def as_function(name: str, function: Any) -> Partial:
     if not callable(function):
         raise ValueError(f"{name} must be a function, got {function!r}")
     plain = function.func if isinstance(function, Partial) else function
-    current = captures.current_edition(plain)
+    current = captures.current_version(plain)
     if isinstance(function, Partial):
         return (
             function if current is plain else Partial(current, *function.args, **function.keywords)

@@ -120,10 +120,15 @@ def first_failure(*cases: tuple[ArrayLike, Status]) -> Array:
 
 
 def nan_unless_ok(status: Array, value: Array) -> Array:
-    """Spoil a failed result, so that it is noticed even where its status is dropped.
+    """Make a failed result and its derivatives NaN, so that it is noticed without its status.
 
     Integers have no NaN, and get their most negative value.
     """
     if jnp.issubdtype(value.dtype, jnp.integer):
         return jnp.where(status == Status.OK, value, jnp.iinfo(value.dtype).min)
     return value * jnp.where(status == Status.OK, 1, jnp.nan).astype(value.dtype)
+
+
+def nan_where_failed(status: Array, value: Array) -> Array:
+    """As :func:`nan_unless_ok`, but derivatives stay finite, so a batch's gradient survives."""
+    return jnp.where(status == Status.OK, value, jnp.nan)

@@ -1,6 +1,6 @@
 """Names for the kinds of value that public functions take and return."""
 
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 import numpy as np
 from jax import Array
@@ -13,3 +13,6 @@ Real: TypeAlias = float | np.ndarray | Array
 
 PyTree: TypeAlias = Any
 """Arrays in any nest of tuples, lists and dictionaries. Python's types cannot express it."""
+
+Outputs = TypeVar("Outputs")
+"""The pytree that one replica returns. Its stack, mean and error have the same structure."""

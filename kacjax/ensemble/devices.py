@@ -4,7 +4,6 @@ import math
 import os
 from collections.abc import Sequence
 from contextvars import ContextVar
-from typing import Any
 
 import jax
 import psutil
@@ -12,7 +11,7 @@ import psutil
 from kacjax.core import checks
 from kacjax.ensemble import limits
 
-Devices = int | Sequence[Any] | None
+Devices = int | Sequence[jax.Device] | None
 IN_REPLICA = ContextVar("in_replica", default=False)
 """Whether a replica function is being traced."""
 _MAX_CPU_DEVICES = 1024
@@ -45,7 +44,7 @@ def usable_cores() -> int:
     return math.ceil(min(cores or 1, limits.group_cores()))
 
 
-def chosen_devices(devices: Devices) -> tuple[Any, ...]:
+def chosen_devices(devices: Devices) -> tuple[jax.Device, ...]:
     """The devices meant by a count, a list, or None for all of this host's."""
     local = jax.local_devices()
     if devices is None:
@@ -69,7 +68,7 @@ def host_memory() -> int:
     return max(0, int(min(free, limits.group_memory_left(), limits.address_space_left())))
 
 
-def device_memory(devices: Sequence[Any]) -> int:
+def device_memory(devices: Sequence[jax.Device]) -> int:
     """Bytes that a job may take on each device. CPU devices share the host's."""
     stats = devices[0].memory_stats() or {}
     if devices[0].platform != "cpu" and "bytes_limit" in stats:

@@ -13,6 +13,7 @@ from jax import Array
 
 from kacjax.core import checks
 from kacjax.core.status import Status
+from kacjax.core.types import AnyArray, Outputs, PyTree
 from kacjax.ensemble import failures, ledger
 from kacjax.ensemble.devices import Devices
 from kacjax.ensemble.exhaustion import memory_errors
@@ -26,25 +27,28 @@ from kacjax.ensemble.tally import Tally
 from kacjax.ensemble.totals import to_estimate
 from kacjax.stats.histogram import as_edges
 
+Edges = Sequence[float] | AnyArray
+Bins = Edges | Mapping[str, Edges]
+"""The same bin edges for every output, or those of some outputs by name."""
 _PILOT = 1024
 _GROWTH = 4
 _CONSTANT_AFTER = 2**20
 
 
 def estimate(
-    fn: Callable[..., Any],
+    fn: Callable[..., Outputs],
     key: Array,
     replicas: int | None = None,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[PyTree] = (),
     stderr: float | Mapping[str, float] | None = None,
-    bins: Any = None,
+    bins: Bins | None = None,
     schedule: str = "auto",
     chunk: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
     on_failure: str = "warn",
-) -> Estimate:
+) -> Estimate[Outputs]:
     """The mean of every output of ``fn`` over replicas, with its error, in constant memory.
 
     The replicas, and the arguments not listed here, are those of :func:`replicate`.
@@ -68,7 +72,7 @@ def estimate(
         fn, key, replicas, args, stderr, bins, schedule, chunk, devices, progress
     )
     if checks.is_traced(result):
-        return result if on_failure == "ignore" else _nan_if_failed(result)
+        return result if on_failure == "ignore" else _withheld_if_failed(result)
     consequence = "They are left out, which can bias the estimate."
     failures.report(result.statuses, on_failure, consequence)
     return result
@@ -79,9 +83,9 @@ def timed_estimate(
     fn: Callable[..., Any],
     key: Array,
     replicas: int | None,
-    args: Sequence[Any] = (),
-    stderr: Any = None,
-    bins: Any = None,
+    args: Sequence[PyTree] = (),
+    stderr: float | Mapping[str, float] | None = None,
+    bins: Bins | None = None,
     schedule: str = "auto",
     chunk: int | None = None,
     devices: Devices = None,
@@ -112,8 +116,8 @@ def timed_estimate(
         plan, span = static_layout(plan, most)
         return summary(run_traced(plan, sink, job, span)), Seconds(0, 0)
 
-    if stderr is None and (book := ledger.OPEN.get()):
-        totals, seconds = book.run(plan, sink, job, seen, most)
+    if stderr is None and (open_ledger := ledger.OPEN.get()):
+        totals, seconds = open_ledger.run(plan, sink, job, seen, most)
         return to_estimate(totals, outputs, edges), seconds
 
     lanes = plan if stderr is None else _widened(plan, 0)
@@ -155,7 +159,7 @@ def _widened(plan: Plan, done: int) -> Plan:
     return plan.for_replicas(min(at_once, plan.chunk * len(plan.devices)))
 
 
-def _averaged(outputs: Any) -> Any:
+def _averaged(outputs: PyTree) -> PyTree:
     outputs = failures.without_status(outputs)
     leaves = jax.tree.leaves(outputs)
     if not leaves:
@@ -186,9 +190,11 @@ def _replicas_needed(result: Estimate, targets: list[float | None], done: int) -
     return needed
 
 
-def _nan_if_failed(result: Estimate) -> Estimate:
-    def spoil(x: Array) -> Array:
+def _withheld_if_failed(result: Estimate) -> Estimate:
+    def nan_if_failed(x: Array) -> Array:
         return x * jnp.where(result.failed > 0, jnp.nan, 1).astype(x.dtype)
 
-    mean, variance, stderr = jax.tree.map(spoil, (result.mean, result.variance, result.stderr))
+    mean, variance, stderr = jax.tree.map(
+        nan_if_failed, (result.mean, result.variance, result.stderr)
+    )
     return result._replace(mean=mean, variance=variance, stderr=stderr)

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from kacjax.core import checks
+from kacjax.core.types import Outputs, PyTree
 from kacjax.ensemble import failures
 from kacjax.ensemble.devices import Devices, device_memory, host_memory, require_memory
 from kacjax.ensemble.exhaustion import memory_errors
@@ -27,11 +28,11 @@ class _Buffers(NamedTuple):
 
     rounds: int
 
-    def start(self, outputs: Any, chunk: int) -> Any:
+    def start(self, outputs: PyTree, chunk: int) -> Any:
         shapes = jax.eval_shape(_plain, outputs)
         return jax.tree.map(lambda x: jnp.zeros((self.rounds, chunk, *x.shape), x.dtype), shapes)
 
-    def add(self, state: Any, outputs: Any, ok: Array, round_: Array) -> Any:
+    def add(self, state: PyTree, outputs: PyTree, ok: Array, round_: Array) -> Any:
         return jax.tree.map(
             lambda kept, x: lax.dynamic_update_index_in_dim(kept, x, round_, 0),
             state,
@@ -40,17 +41,17 @@ class _Buffers(NamedTuple):
 
 
 def replicate(
-    fn: Callable[..., Any],
+    fn: Callable[..., Outputs],
     key: Array,
     replicas: int,
     *,
-    args: Sequence[Any] = (),
+    args: Sequence[PyTree] = (),
     schedule: str = "auto",
     chunk: int | None = None,
     devices: Devices = None,
     progress: bool | None = None,
     on_failure: str = "warn",
-) -> Any:
+) -> Outputs:
     """Every replica's output, stacked along a new first axis.
 
     Replica i is ``fn(jax.random.fold_in(key, i), *args)``, whatever the schedule, chunk or devices.
@@ -86,7 +87,7 @@ def timed_replicate(
     fn: Callable[..., Any],
     key: Array,
     replicas: int,
-    args: Sequence[Any] = (),
+    args: Sequence[PyTree] = (),
     schedule: str = "auto",
     chunk: int | None = None,
     devices: Devices = None,
@@ -140,7 +141,7 @@ def _is_key(x: Any) -> bool:
     return bool(jnp.issubdtype(x.dtype, jax.dtypes.prng_key))
 
 
-def _plain(outputs: Any) -> Any:
+def _plain(outputs: PyTree) -> Any:
     return jax.tree.map(lambda x: jax.random.key_data(x) if _is_key(x) else x, outputs)
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,33 +11,35 @@ from jax.scipy.special import ndtri
 
 from kacjax.core import checks
 from kacjax.core.status import Status
+from kacjax.core.types import Outputs, PyTree
 from kacjax.ensemble.rounds import Carry
 from kacjax.ensemble.tally import Moments
 from kacjax.ensemble.text import lines_of
 from kacjax.stats.histogram import from_counts
 
 
-class Estimate(NamedTuple):
+class Estimate(NamedTuple, Generic[Outputs]):
     """Statistics over the replicas that succeeded.
 
     ``mean``, ``variance``, ``stderr`` and ``histogram`` have the structure of one replica's
-    output, with None for a status. They hold float64 NumPy values, or JAX arrays when traced.
+    output, with None for a status. They hold float64 NumPy values. Under ``jit`` or ``grad``
+    every field holds JAX arrays, the counts and the status too.
     """
 
-    mean: Any
-    stderr: Any
+    mean: Outputs
+    stderr: Outputs
     """The standard error of the mean; NaN with fewer than two replicas."""
-    variance: Any
+    variance: Outputs
     """The unbiased sample variance."""
-    replicas: Any
+    replicas: int
     """How many replicas are averaged."""
-    failed: Any
+    failed: int
     """How many more were run, and failed."""
-    status: Any
+    status: Status
     """OK, or the commonest failure. STEP_LIMIT also marks a ``stderr`` that was not reached."""
-    statuses: Any
+    statuses: np.ndarray
     """How many replicas ended with each :class:`Status`, indexed by it."""
-    histogram: Any
+    histogram: PyTree
     """A :class:`kacjax.stats.Histogram` for each output given ``bins``, else None."""
 
     def __repr__(self) -> str:
@@ -50,7 +52,7 @@ class Estimate(NamedTuple):
             [title, *lines_of(self.mean, self.stderr), *(problem if self.status else [])]
         )
 
-    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+    def interval(self, level: float = 0.95) -> tuple[Outputs, Outputs]:
         """The lower and upper confidence limits of the mean.
 
         They use Student's t, or the normal quantile when traced.
@@ -68,7 +70,7 @@ class Estimate(NamedTuple):
         )
 
 
-def by_output(name: str, setting: Any, outputs: Any, convert: Callable[[Any], Any]) -> list[Any]:
+def by_output(name: str, setting: Any, outputs: PyTree, convert: Callable[[Any], Any]) -> list[Any]:
     """For each output: the one setting, or that under its name in a dictionary, or None."""
     paths = [path for path, _ in jax.tree.leaves_with_path(outputs)]
     if not isinstance(setting, Mapping):
@@ -102,7 +104,7 @@ def pooled(devices: Moments, xp: Any) -> tuple[Any, Any, Any, Any]:
     )
 
 
-def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
+def summarise(carry: Carry, outputs: PyTree, edges: list[Any]) -> Estimate:
     """Merge the devices, and give the statistics the structure of ``outputs``."""
     traced = checks.is_traced(carry)
     carry = carry if traced else jax.device_get(carry)
@@ -122,7 +124,7 @@ def summarise(carry: Carry, outputs: Any, edges: list[Any]) -> Estimate:
         counts = counts.sum(axis=0, dtype=whole).reshape(*leaf.shape, len(bins) + 1)
         return from_counts(xp.asarray(bins), counts)
 
-    statuses = carry.statuses.sum(axis=0, dtype=whole)
+    statuses: Any = carry.statuses.sum(axis=0, dtype=whole)
     failed = statuses[1:].sum()
     status = xp.where(failed > 0, 1 + statuses[1:].argmax(), 0)
     return Estimate(

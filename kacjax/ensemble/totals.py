@@ -97,7 +97,7 @@ def to_named_estimate(totals: Totals, layout: Layout) -> Estimate:
     """The statistics, as dictionaries by the outputs' names."""
     outputs = [jax.ShapeDtypeStruct(x.shape, np.float32) for x in layout]
     found = to_estimate(totals, outputs, [x.edges for x in layout])
-    named = {
+    named: dict[str, Any] = {
         field: {x.name: value for x, value in zip(layout, getattr(found, field), strict=True)}
         for field in ("mean", "stderr", "variance", "histogram")
     }

@@ -1,20 +1,32 @@
 """Standard flows. Each has hard spheres, unless ``omega``, ``prandtl`` or ``components`` is set."""
 
 import math
-from typing import Any
+from typing import Any, TypedDict, Unpack
 
 from jax import Array
 from jax.tree_util import Partial
 
 from kacjax.core import checks
+from kacjax.core.types import Real
 from kacjax.moments.checked import check_gas, numpy_for
 from kacjax.moments.flow import Flow, Gas, Maxwellian, Wall, relaxation_time
 
 _SOD_LEFT, _SOD_RIGHT = Maxwellian(), Maxwellian(0.125, 0.0, 0.8)
 
 
+class GasOptions(TypedDict, total=False):
+    """The keywords of :class:`Gas` that a standard flow passes on."""
+
+    omega: Real
+    prandtl: Real | None
+    components: int
+
+
 def riemann(
-    knudsen: Any, left: Maxwellian = _SOD_LEFT, right: Maxwellian = _SOD_RIGHT, **gas: Any
+    knudsen: Real,
+    left: Maxwellian = _SOD_LEFT,
+    right: Maxwellian = _SOD_RIGHT,
+    **gas: Unpack[GasOptions],
 ) -> Flow:
     """Two states that meet at x = 1/2, and stay fixed beyond the ends. The default is Sod's.
 
@@ -26,7 +38,7 @@ def riemann(
     return Flow(_gas(knudsen, gas), Partial(_between, left, right, None), (left, right))
 
 
-def shock(knudsen: Any, mach: Any = 2.0, **gas: Any) -> Flow:
+def shock(knudsen: Real, mach: Real = 2.0, **gas: Unpack[GasOptions]) -> Flow:
     """A normal shock at rest near x = 1/2. The gas enters at x = 0, with n0 and T0.
 
     Further keywords go to :class:`Gas`.
@@ -50,7 +62,7 @@ def shock(knudsen: Any, mach: Any = 2.0, **gas: Any) -> Flow:
     return Flow(medium, start, (upstream, downstream), hold_mass=True)
 
 
-def couette(knudsen: Any, wall_speed: Any = 0.2, **gas: Any) -> Flow:
+def couette(knudsen: Real, wall_speed: Real = 0.2, **gas: Unpack[GasOptions]) -> Flow:
     """Diffuse walls that slide along y at -``wall_speed`` and +``wall_speed``.
 
     The gas starts with the linear velocity of slip flow. Further keywords go to :class:`Gas`.
@@ -62,7 +74,7 @@ def couette(knudsen: Any, wall_speed: Any = 0.2, **gas: Any) -> Flow:
     return Flow(medium, start, (Wall(1.0, -speed), Wall(1.0, speed)))
 
 
-def _gas(knudsen: Any, options: dict[str, Any]) -> Gas:
+def _gas(knudsen: Real, options: GasOptions) -> Gas:
     for name in options:
         checks.one_of("a keyword of the gas", name, ("omega", "prandtl", "components"))
     gas = Gas(knudsen, **options)
@@ -86,5 +98,5 @@ def _between(left: Maxwellian, right: Maxwellian, width: Any, x: Array) -> Maxwe
     return state._replace(density=left.density * left.velocity / state.velocity)
 
 
-def _sliding(shear_rate: Any, x: Array) -> Maxwellian:
+def _sliding(shear_rate: Real, x: Array) -> Maxwellian:
     return Maxwellian(velocity_y=shear_rate * (x - 0.5))

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from kacjax.core.types import PyTree, Real
 from kacjax.moments.system import Columns, Shape, System, at_nodes
 
 
@@ -16,21 +17,21 @@ class Closing(NamedTuple):
     first two serve three components, and the last three a sheared gas.
     """
 
-    xxx: Any = 0.0
+    xxx: Real = 0.0
     """Of c_x^3, the flux of the stress. Grad's is 6/5 of ``Shape.heat_flux``."""
-    xx_cc: Any = 0.0
+    xx_cc: Real = 0.0
     """Of c_x^2 c^2, the flux of the heat flux. Grad's is 5 + 7 ``stress`` + ``kurtosis`` / 3."""
-    x_cccc: Any = 0.0
+    x_cccc: Real = 0.0
     """Of c_x c^4, if the set has c^4. Grad's is 28 ``heat_flux``, or 20 with one component."""
-    xxy: Any = 0.0
+    xxy: Real = 0.0
     """Of c_x^2 c_y. Grad's is 2/5 of ``heat_flux_y``."""
-    x_yy_zz: Any = 0.0
+    x_yy_zz: Real = 0.0
     """Of c_x (c_y^2 - c_z^2). Grad's is 0."""
-    xy_cc: Any = 0.0
+    xy_cc: Real = 0.0
     """Of c_x c_y c^2. Grad's is 7 ``shear_stress``."""
 
 
-FLUX_OF = Closing("xx", "x_vv", "vv_vv", "xy", "yy_zz", "y_vv")
+FLUX_OF = dict(zip(Closing._fields, ("xx", "x_vv", "vv_vv", "xy", "yy_zz", "y_vv"), strict=True))
 """The moment whose flux each closing moment is."""
 
 
@@ -38,7 +39,7 @@ def closing_names(system: System) -> tuple[str, ...]:
     """The fields of :class:`Closing` that a system needs."""
     if system.components == 1:
         return ("x_cccc",) if system.order == 4 else ()
-    return tuple(name for name, moment in FLUX_OF._asdict().items() if moment in system.names)
+    return tuple(name for name, moment in FLUX_OF.items() if moment in system.names)
 
 
 class Distribution(NamedTuple):
@@ -47,7 +48,7 @@ class Distribution(NamedTuple):
     nodes: np.ndarray
     columns: Array
     """Shape (columns, nodes, cells), for the system's columns. The nodes' weights are included."""
-    memory: Any
+    memory: PyTree
     """What the next solve starts from."""
     solved: Array
 
@@ -59,7 +60,7 @@ class Distribution(NamedTuple):
         """Their whole values, with Grad's part."""
         c = jnp.asarray(self.nodes, self.columns.dtype)[:, None]
         each = at_nodes(c, self.named(system))
-        fluxes = {name: getattr(each, getattr(FLUX_OF, name)) for name in closing_names(system)}
+        fluxes = {name: getattr(each, FLUX_OF[name]) for name in closing_names(system)}
         return Closing(**{name: jnp.sum(c * x, axis=0) for name, x in fluxes.items()})
 
 
@@ -83,7 +84,7 @@ class Closure:
         """What the first solve starts from."""
         return None
 
-    def distribution(self, system: System, shape: Shape, memory: Any) -> Distribution:
+    def distribution(self, system: System, shape: Shape, memory: PyTree) -> Distribution:
         """A distribution with each cell's shape."""
         raise NotImplementedError
 

@@ -10,12 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.nn import logsumexp
+from numpy.typing import ArrayLike
 
 from kacjax.closure import minimum
 from kacjax.closure.basis import Basis
 from kacjax.closure.newton import NEWTON
 from kacjax.closure.transport import default_c0, gaussian_points, transport_power
 from kacjax.core import checks
+from kacjax.core.types import Real
 from kacjax.moments import nodes as quadrature
 from kacjax.moments.closure import Closure, Distribution, product
 from kacjax.moments.polynomial import as_moment_set, as_reach
@@ -26,8 +28,12 @@ _TOLERANCE = {np.dtype(np.float32): 3e-5, np.dtype(np.float64): 1e-9}
 _MOST_STEPS = 300
 
 
-class Dual(NamedTuple):
-    """The sum over j of g_j log Z_j, less lambda . mu, where Z_j sums exp(lambda . H) K_j."""
+class FactoredDual(NamedTuple):
+    """The sum over j of g_j log Z_j, less lambda . mu, where Z_j sums exp(lambda . H) K_j.
+
+    This is the D(lambda) of ``kacjax.closure.dual``. All cells share the kernel K, so it is
+    factored out: each takes one exp for a point, rather than one for each point and each j.
+    """
 
     features: Array
     """H, at each point."""
@@ -58,14 +64,16 @@ class Dual(NamedTuple):
 
 
 class _Entropy(Closure):
-    """A closure that minimises a :class:`Dual` on the points of a ball."""
+    """A closure that minimises a :class:`FactoredDual` on the points of a ball."""
 
     nodes: int | None
 
-    def dual(self, system: System, dtype: np.dtype) -> Dual:
+    def dual(self, system: System, dtype: np.dtype) -> FactoredDual:
         ball = self.ball(system)
         features = ball.features.reshape(len(ball.features), -1)
-        return Dual(jnp.asarray(features, dtype), jnp.asarray(ball.log_weights.ravel(), dtype))
+        return FactoredDual(
+            jnp.asarray(features, dtype), jnp.asarray(ball.log_weights.ravel(), dtype)
+        )
 
     def ball(self, system: System) -> quadrature.Ball:
         count = self.nodes or quadrature.default_count(system, self.reach)
@@ -85,7 +93,7 @@ class _Entropy(Closure):
         return Distribution(ball.nodes, columns, lax.stop_gradient(multipliers), solved)
 
 
-def _solve(dual: Dual, target: Array, start: Array) -> tuple[Array, Array]:
+def _solve(dual: FactoredDual, target: Array, start: Array) -> tuple[Array, Array]:
     """One cell's multipliers, and whether they give its moments."""
     frozen, goal = lax.stop_gradient((dual, target))
     tolerance = _TOLERANCE[target.dtype] * (1 + abs(goal).max())
@@ -113,10 +121,10 @@ class MaxEnt(_Entropy):
 class Wasserstein(_Entropy):
     """See :func:`wasserstein`. Any real values of its leaves make a closure."""
 
-    log_alpha: Any
-    points: Any
+    log_alpha: Array
+    points: Array
     """Of g: rows of c_x and, with three components, the radius of a ring about the x axis."""
-    log_weights: Any
+    log_weights: Array
     """Of g, which is normalised afterwards."""
     reach: float = dataclasses.field(metadata=_STATIC)
     nodes: int | None = dataclasses.field(metadata=_STATIC)
@@ -131,7 +139,7 @@ class Wasserstein(_Entropy):
         valid = checks.finite("log_alpha", self.log_alpha) & checks.finite("points", self.points)
         return valid & checks.finite("log_weights", self.log_weights)
 
-    def dual(self, system: System, dtype: np.dtype) -> Dual:
+    def dual(self, system: System, dtype: np.dtype) -> FactoredDual:
         ball, plain = self.ball(system), super().dual(system, dtype)
         basis = Basis.moment_set(self.moments) if system.components == 3 else Basis.polynomials(4)
         strength = jnp.exp(jnp.asarray(self.log_alpha, dtype)) * default_c0(basis)
@@ -143,7 +151,7 @@ class Wasserstein(_Entropy):
         shares = jax.nn.softmax(jnp.asarray(self.log_weights, dtype))
         copies = len(log_kernel) // len(shares)
         kernel = jnp.exp(log_kernel - shared[None])
-        return Dual(
+        return FactoredDual(
             plain.features, plain.log_weights + shared, kernel, jnp.tile(shares, copies) / copies
         )
 
@@ -177,8 +185,8 @@ def maxent(reach: float = 8.0, nodes: int | None = None) -> MaxEnt:
 
 
 def wasserstein(
-    alpha: Any = 1.0,
-    g: tuple[Any, Any] | None = None,
+    alpha: Real = 1.0,
+    g: tuple[ArrayLike, ArrayLike] | None = None,
     components: int = 3,
     reach: float = 8.0,
     nodes: int | None = None,

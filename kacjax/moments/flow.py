@@ -6,9 +6,11 @@ The units are those of DSMC's standard flows: the length L, c0 = sqrt(2 R T0), n
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
+
+from kacjax.core.types import Real
 
 
 @jax.tree_util.register_dataclass
@@ -24,28 +26,28 @@ class Gas:
         components: Of the velocity: 3, or 1. With one there is no stress, and the model is BGK.
     """
 
-    knudsen: Any
-    omega: Any = 0.5
-    prandtl: Any = None
+    knudsen: Real
+    omega: Real = 0.5
+    prandtl: Real | None = None
     components: int = dataclasses.field(default=3, metadata={"static": True})
 
 
 class Maxwellian(NamedTuple):
     """A gas in equilibrium. As an end of a flow, it is a fixed state beyond that end."""
 
-    density: Any = 1.0
-    velocity: Any = 0.0
+    density: Real = 1.0
+    velocity: Real = 0.0
     """Along x."""
-    temperature: Any = 1.0
-    velocity_y: Any = None
+    temperature: Real = 1.0
+    velocity_y: Real | None = None
     """With None here and at the walls, the gas is symmetric about x, which is faster."""
 
 
 class Wall(NamedTuple):
     """A diffuse wall."""
 
-    temperature: Any = 1.0
-    velocity: Any = None
+    temperature: Real = 1.0
+    velocity: Real | None = None
     """Along y."""
 
 
@@ -68,12 +70,12 @@ class Flow:
     hold_mass: bool = dataclasses.field(default=False, metadata={"static": True})
 
 
-def relaxation_time(gas: Gas) -> Any:
+def relaxation_time(gas: Gas) -> Real:
     """The viscosity over the pressure at n0 and T0, in L / c0. Stresses decay in this time."""
     return gas.knudsen * 15 * math.sqrt(math.pi) / ((5 - 2 * gas.omega) * (7 - 2 * gas.omega))
 
 
-def prandtl_number(gas: Gas) -> Any:
+def prandtl_number(gas: Gas) -> Real:
     """The gas's own, or its default."""
     default = 2 / 3 if gas.components == 3 else 1.0
     return default if gas.prandtl is None else gas.prandtl

@@ -116,7 +116,7 @@ def _closing(system: System, closure: Closure, shapes: Shape, valid: Any) -> Clo
     grads = polynomial.grad().distribution(system, shape, None).closing_moments(system)
     status, zero = _status(valid, realizable, found.solved), jnp.zeros_like(shape.stress)
     excess = (zero + a - b for a, b in zip(found.closing_moments(system), grads, strict=True))
-    return Closing(*(nan_unless_ok(status, x).reshape(shapes.stress.shape) for x in excess))
+    return Closing(*(nan_unless_ok(status, x).reshape(jnp.shape(shapes.stress)) for x in excess))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -140,4 +140,4 @@ def _waves(system: System, closure: Closure, shapes: Shape, valid: Any) -> Waves
     growth = nan_unless_ok(status, abs(values.imag).max(axis=1))
     # Rounding splits a double eigenvalue by its square root.
     found = Waves(speeds, growth, growth <= 10 * jnp.finfo(growth.dtype).eps ** 0.5, status)
-    return jax.tree.map(lambda x: x.reshape(shapes.stress.shape + x.shape[1:]), found)
+    return jax.tree.map(lambda x: x.reshape(jnp.shape(shapes.stress) + x.shape[1:]), found)

@@ -14,6 +14,7 @@ from jax.scipy.special import erfc
 from numpy.polynomial.hermite_e import hermegauss, hermevander
 
 from kacjax.core import captures, checks
+from kacjax.core.types import PyTree
 from kacjax.moments.closure import FLUX_OF, Closing, Closure, Distribution, closing_names, product
 from kacjax.moments.system import Shape, System, at_nodes, columns_at, standardised
 
@@ -27,17 +28,17 @@ class Polynomial(Closure):
 
     moments: int = dataclasses.field(metadata=_STATIC)
     reach: float = dataclasses.field(metadata=_STATIC)
-    function: Callable[[Any, Shape], Closing] | None = dataclasses.field(
+    function: Callable[[PyTree, Shape], Closing] | None = dataclasses.field(
         default=None, metadata=_STATIC
     )
-    parameters: Any = None
+    parameters: PyTree = None
 
     def current(self) -> "Polynomial":
         if self.function is None:
             return self
-        return dataclasses.replace(self, function=captures.current_edition(self.function))
+        return dataclasses.replace(self, function=captures.current_version(self.function))
 
-    def distribution(self, system: System, shape: Shape, memory: Any) -> Distribution:
+    def distribution(self, system: System, shape: Shape, memory: PyTree) -> Distribution:
         nodes, by_moment, by_closing = _expansion(system)
         known = system.pack(standardised(shape, system.components)._replace(x=0 * shape.stress))
         if self.function is not None:
@@ -80,8 +81,8 @@ def grad(moments: int = 13) -> Polynomial:
 
 
 def custom(
-    function: Callable[[Any, Shape], Closing],
-    parameters: Any = None,
+    function: Callable[[PyTree, Shape], Closing],
+    parameters: PyTree = None,
     moments: int = 13,
     reach: float = 4.0,
 ) -> Polynomial:
@@ -133,7 +134,7 @@ def _expansion(system: System) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     transverse = columns_at(y, z**2)
     each = at_nodes(x, transverse)
     own = [getattr(each, name) for name in system.names]
-    closing = [x * getattr(each, getattr(FLUX_OF, name)) for name in closing_names(system)]
+    closing = [x * getattr(each, FLUX_OF[name]) for name in closing_names(system)]
     columns = np.array([getattr(transverse, name) for name in system.columns])
 
     def dual_basis(functions: list[np.ndarray]) -> np.ndarray:

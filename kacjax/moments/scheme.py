@@ -13,7 +13,7 @@ from kacjax.core.status import Status, first_failure
 from kacjax.moments import system as algebra
 from kacjax.moments.checked import CheckedFlow
 from kacjax.moments.equations import MomentEquations
-from kacjax.moments.flow import Gas, relaxation_time
+from kacjax.moments.flow import Gas, prandtl_number, relaxation_time
 from kacjax.moments.ordinates import KineticEquation
 from kacjax.moments.system import Frame
 
@@ -71,8 +71,9 @@ def relax(equations: Equations, gas: Gas, state: Array, dt: Array) -> tuple[Arra
     """
     frame, shape = algebra.frame_and_shape(equations.system, equations.moments(state))
     times = jnp.maximum(collision_rate(gas, frame) * dt, _SHORTEST)
-    replaced = -jnp.expm1(-gas.prandtl * times)
-    part = (1 - replaced) * jnp.expm1((gas.prandtl - 1) * times) / replaced
+    prandtl = prandtl_number(gas)
+    replaced = -jnp.expm1(-prandtl * times)
+    part = (1 - replaced) * jnp.expm1((prandtl - 1) * times) / replaced
     target, resolved = equations.gaussian(frame, algebra.gaussian(shape, part))
     return state + jnp.broadcast_to(replaced, state.shape) * (target - state), resolved
 

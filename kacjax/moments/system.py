@@ -10,6 +10,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from kacjax.core.types import Real
+
 
 class Moments(NamedTuple):
     """Integrals of f times 1, v_x, v_y, v^2, v_x^2, and so on. One that is left out is 0."""
@@ -53,17 +55,17 @@ class Shape(NamedTuple):
     p is the pressure, and c is the peculiar velocity over sqrt(R T), with d components.
     """
 
-    stress: Any = 0.0
+    stress: Real = 0.0
     """(P_xx - p) / p."""
-    heat_flux: Any = 0.0
+    heat_flux: Real = 0.0
     """q_x / (p sqrt(R T))."""
-    kurtosis: Any = 0.0
+    kurtosis: Real = 0.0
     """The mean of c^4, less d (d + 2). It is 0 in a set without that moment."""
-    shear_stress: Any = 0.0
+    shear_stress: Real = 0.0
     """P_xy / p."""
-    stress_yy_zz: Any = 0.0
+    stress_yy_zz: Real = 0.0
     """(P_yy - P_zz) / p."""
-    heat_flux_y: Any = 0.0
+    heat_flux_y: Real = 0.0
     """q_y / (p sqrt(R T))."""
 
 

@@ -1,6 +1,6 @@
 """The five papers' tables and figures, made again. Internal to kacjax.
 
-A paper is a list of parts. A part takes a :class:`Run`, and yields one or more ``Section``.
+A paper is a list of parts. A part takes an :class:`Experiment`, and yields one or more ``Section``.
 """
 
 import zlib
@@ -19,9 +19,9 @@ from kacjax.papers import (
     sadr_resampling,
     struckmeier,
 )
-from kacjax.papers.findings import Run, Section
+from kacjax.papers.findings import Experiment, Section
 
-Part = Callable[[Run], Iterator[Section]]
+Part = Callable[[Experiment], Iterator[Section]]
 
 
 class Paper(NamedTuple):
@@ -46,9 +46,11 @@ def reproduce(name: str, seed: int, quick: bool, devices: int | None) -> list[Se
     with jax.enable_x64(True):
         for part in PAPERS[name].parts:
             label = np.uint32(zlib.crc32(f"{name} {part.__name__}".encode()))
-            run = Run(jax.random.fold_in(jax.random.key(np.uint32(seed)), label), quick, devices)
+            experiment = Experiment(
+                jax.random.fold_in(jax.random.key(np.uint32(seed)), label), quick, devices
+            )
             try:
-                for section in part(run):
+                for section in part(experiment):
                     sections.append(section)
             except Exception as error:  # reported, so that one failure does not lose a long run
                 title = part.__name__.replace("_", " ").capitalize()

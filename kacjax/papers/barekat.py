@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from kacjax.ensemble.summary import Estimate
-from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Cause, Experiment, Row, Section, mean_row, panels
 from kacjax.studies.recombination import Recombination
 
 CITATION = "F. Barekat and R. Caflisch, Simulation with fluctuating and singular rates"
@@ -25,9 +25,11 @@ _HALF = (
 )
 
 
-def _simulate(run: Run, study: Recombination, replicas: int) -> tuple[Estimate, float]:
+def _simulate(
+    experiment: Experiment, study: Recombination, replicas: int
+) -> tuple[Estimate, float]:
     fn, args, _ = study.resolved().work()
-    return run.timed(fn, replicas, *args)
+    return experiment.timed(fn, replicas, *args)
 
 
 def _beside(label: str, result: Estimate, name: str, published: float | None, **more: Any) -> Row:
@@ -42,9 +44,9 @@ def _resets(label: str, result: Estimate, printed: float) -> Row:
     return _beside(f"{label}: resets", result, "resets", printed, why=why)
 
 
-def proposition(run: Run) -> Iterator[Section]:
+def proposition(experiment: Experiment) -> Iterator[Section]:
     study = Recombination(sampler="reduced-rejection").resolved()
-    result, _ = _simulate(run, study, run.size(32, 128))
+    result, _ = _simulate(experiment, study, experiment.size(32, 128))
     rows = [
         mean_row(
             found.label,
@@ -63,20 +65,20 @@ def proposition(run: Run) -> Iterator[Section]:
     yield Section("Proposition 5.2: the stationary means", text, rows)
 
 
-def figures_3_and_4(run: Run) -> Iterator[Section]:
+def figures_3_and_4(experiment: Experiment) -> Iterator[Section]:
     figure, (averages, costs) = panels(2)
     means, resets, slopes = [], [], []
     samplers: dict[Any, tuple[int, int]] = {
-        "reduced-rejection": (run.size(12, 64), 10**6),
-        "rejection": run.size((8, 10**5), (8, 10**6)),
+        "reduced-rejection": (experiment.size(12, 64), 10**6),
+        "rejection": experiment.size((8, 10**5), (8, 10**6)),
     }
     for sampler, (replicas, most) in samplers.items():
         points: list[tuple[float, ...]] = []
         for events in (n for n in RESETS if n <= most):
             study = Recombination(sampler=sampler, events=events, burn_in=0)
             if not points:  # a first call also pays for loading the program
-                _simulate(run, study, replicas)
-            result, seconds = _simulate(run, study, replicas)
+                _simulate(experiment, study, replicas)
+            result, seconds = _simulate(experiment, study, replicas)
             published = AFTER_A_MILLION[sampler] if events == 10**6 else None
             label = f"{sampler}, {events:,} events"
             means.append(_beside(f"{label}: mean of Σx", result, "sum_x", published))
@@ -98,7 +100,7 @@ def figures_3_and_4(run: Run) -> Iterator[Section]:
         "As in the paper, runs start from uniform states with no burn-in, so their means approach "
         "the stationary one from below. Times vary with the machine's load, and are not judged."
     )
-    text += run.size(" The quick run stops plain rejection at 100,000 events.", "")
+    text += experiment.size(" The quick run stops plain rejection at 100,000 events.", "")
     yield Section("Figures 3 and 4: convergence and cost", text, means + resets + slopes, figure)
 
 

@@ -36,15 +36,16 @@ _SQUARED = _VX**2 + _VY**2 + _VZ**2
 
 @cache
 def predicted(
-    knudsen: float, wall_speed: float, moments: int, dt: float, legs: tuple[int, ...]
+    knudsen: float, wall_speed: float, moments: int, dt: float, intervals: tuple[int, ...]
 ) -> dict[str, float]:
     """The change in the mean speed, temperature and stress at the end of a run from rest.
 
-    The run has ``legs`` of so many steps, with a closure on 13 or 35 ``moments`` between each two.
+    ``intervals`` has the steps in each part of the run. A closure on 13 or 35 ``moments`` resamples
+    the gas between each two parts.
     """
     one = np.ones(_CELLS)
-    closed = free = _advance(_maxwellian(one, 0, 0, 1), knudsen, wall_speed, dt, legs[0])
-    for steps in legs[1:]:
+    closed = free = _advance(_maxwellian(one, 0, 0, 1), knudsen, wall_speed, dt, intervals[0])
+    for steps in intervals[1:]:
         free = _advance(free, knudsen, wall_speed, dt, steps)
         closed = _advance(_closure(closed, moments), knudsen, wall_speed, dt, steps)
     shifts = (_means(closed) - _means(free)).tolist()

@@ -14,7 +14,7 @@ from matplotlib.axes import Axes
 from kacjax import kac, stats
 from kacjax.core import random
 from kacjax.ensemble.summary import Estimate
-from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Cause, Experiment, Row, Section, mean_row, panels
 from kacjax.studies.kac import Kac, Method
 
 CITATION = (
@@ -66,15 +66,15 @@ def _distance(histogram: stats.Histogram) -> stats.Distance:
     return stats.total_variation(histogram, partial(kac.krook_wu_cdf, t=TIME))
 
 
-def _estimate(run: Run, study: Kac, replicas: int, **bins: Any) -> Estimate:
+def _estimate(experiment: Experiment, study: Kac, replicas: int, **bins: Any) -> Estimate:
     fn, args, _ = study.resolved().work()
-    return run.estimate(fn, replicas, *args, bins={"v": _EDGES} | bins)
+    return experiment.estimate(fn, replicas, *args, bins={"v": _EDGES} | bins)
 
 
-def _sample(run: Run, label: str, **parameters: Any) -> _Sample:
-    study, repeats = Kac(time=TIME, **parameters), run.size(1, 8)
+def _sample(experiment: Experiment, label: str, **parameters: Any) -> _Sample:
+    study, repeats = Kac(time=TIME, **parameters), experiment.size(1, 8)
     with jax.enable_x64(False):
-        estimates = [_estimate(run, study, SAMPLES) for _ in range(repeats)]
+        estimates = [_estimate(experiment, study, SAMPLES) for _ in range(repeats)]
     histograms = [jax.tree.map(np.float64, each.histogram["v"]) for each in estimates]
     distance, floor = np.mean([_distance(each) for each in histograms], axis=0)
     mean, variance = np.mean([(e.mean["v4"], e.variance["v4"]) for e in estimates], axis=0)
@@ -97,11 +97,11 @@ def _curve(ax: Axes, x: Any, samples: list[_Sample], label: str) -> None:
     ax.errorbar(x, distances, limits, fmt="o-", ms=4, capsize=2, label=label)
 
 
-def figure_1(run: Run) -> Iterator[Section]:
+def figure_1(experiment: Experiment) -> Iterator[Section]:
     figure, axes = panels(2, sharey=True)
     rows = []
     for ax, (dt, published) in zip(axes, FIGURE_1.items(), strict=True):
-        sample = _sample(run, f"dt = {dt:g}", method="nanbu", particles=5, dt=dt)
+        sample = _sample(experiment, f"dt = {dt:g}", method="nanbu", particles=5, dt=dt)
         _draw(ax, sample.histogram, TIME, f"dt = {dt:g}")
         distance = Row(
             f"dt = {dt:g}: total-variation distance",
@@ -116,17 +116,21 @@ def figure_1(run: Run) -> Iterator[Section]:
     yield Section("Figure 1: Nanbu's method with a short and a long step", text, rows, figure)
 
 
-def figures_2_to_4(run: Run) -> Iterator[Section]:
-    sizes, halvings = run.size((5, 10, 50), (5, 10, 50, 100)), range(1, 8)
+def figures_2_to_4(experiment: Experiment) -> Iterator[Section]:
+    sizes, halvings = experiment.size((5, 10, 50), (5, 10, 50, 100)), range(1, 8)
     nanbu = {
         n: [
-            _sample(run, f"Nanbu, N = {n}, k = {k}", method="nanbu", particles=n, dt=TIME / 2**k)
+            _sample(
+                experiment, f"Nanbu, N = {n}, k = {k}", method="nanbu", particles=n, dt=TIME / 2**k
+            )
             for k in halvings
         ]
         for n in sizes
     }
     methods = {"Nanbu": [nanbu[n][-1] for n in sizes]} | {
-        name: [_sample(run, f"{name}, N = {n}", method=name.lower(), particles=n) for n in sizes]
+        name: [
+            _sample(experiment, f"{name}, N = {n}", method=name.lower(), particles=n) for n in sizes
+        ]
         for name in ("Bird", "Poisson")
     }
     figure, (left, right) = panels(2)
@@ -149,8 +153,8 @@ def figures_2_to_4(run: Run) -> Iterator[Section]:
     rows += [sample.v4 for n in sizes for sample in nanbu[n][:-1]]
     text = (
         "Total-variation distance of 100,000 samples from the solution at N = ∞, averaged over "
-        f"{run.size('one run', '8 runs')} where the paper has 100. It prints only curves, and "
-        "ranks Poisson first at small N. Its Poisson algorithm collides the other particles at "
+        f"{experiment.size('one run', '8 runs')} where the paper has 100. It prints only curves, "
+        "and ranks Poisson first at small N. Its Poisson algorithm collides the other particles at "
         "rate λ(N − 1)/2; ours has the master equation's λ(N − 2)/2, so the order may differ. "
         "No exact distance is known, so each point is checked by its sample's fourth moment."
     )
@@ -172,13 +176,13 @@ def _tail(method: Callable[..., kac.Ensemble], key: Array) -> dict[str, Array]:
     return {"density": density, "above": above[0], "v4": v4, "status": run.status}
 
 
-def figure_5(run: Run) -> Iterator[Section]:
+def figure_5(experiment: Experiment) -> Iterator[Section]:
     figure, axes = panels(2, sharey=True)
     levels, rows = np.asarray(kac.krook_wu_cdf(_TAIL, TIME)), []
     methods: dict[Method, Any] = {"bird": kac.bird, "poisson": kac.poisson}
     for ax, (method, simulate) in zip(axes, methods.items(), strict=True):
         with jax.enable_x64(False):
-            result = run.estimate(partial(_tail, simulate), run.size(30_000, 300_000))
+            result = experiment.estimate(partial(_tail, simulate), experiment.size(30_000, 300_000))
         name, centres = method.capitalize(), (_TAIL[1:] + _TAIL[:-1]) / 2
         ax.stairs(
             np.diff(levels) / np.diff(_TAIL), _TAIL, baseline=None, color="k", label="exact, N = ∞"
@@ -200,9 +204,11 @@ def figure_5(run: Run) -> Iterator[Section]:
     yield Section("Figure 5: the upper tail at N = 1000", text, rows, figure)
 
 
-def figure_9(run: Run) -> Iterator[Section]:
+def figure_9(experiment: Experiment) -> Iterator[Section]:
     study = Kac(method="perfect", particles=50, eps=1e-6)
-    result = _estimate(run, study, run.size(30_000, SAMPLES), coupling_steps=_STEP_EDGES)
+    result = _estimate(
+        experiment, study, experiment.size(30_000, SAMPLES), coupling_steps=_STEP_EDGES
+    )
     figure, (left, right) = panels(2)
     _draw(left, result.histogram["v"], math.inf, "Figure 9")
     right.stairs(result.histogram["coupling_steps"].density, _STEP_EDGES, fill=True, label="ours")

@@ -176,7 +176,7 @@ class Section(NamedTuple):
         return [row.verdict for row in self.rows] + [Verdict.FAILED] * self.failed
 
 
-class Run:
+class Experiment:
     """The random keys, the size and the devices of one part of a paper."""
 
     def __init__(self, key: Array, quick: bool, devices: int | None) -> None:
@@ -188,7 +188,7 @@ class Run:
         return fresh
 
     def size(self, quick: T, full: T) -> T:
-        """The setting for this run's size."""
+        """The setting for this experiment's size."""
         return quick if self.quick else full
 
     def estimate(self, fn: Callable[..., Any], replicas: int, *args: Any, **more: Any) -> Estimate:

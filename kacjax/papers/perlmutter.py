@@ -9,7 +9,7 @@ from jax import Array
 from kacjax import diffusion
 from kacjax.diffusion import Estimator
 from kacjax.ensemble.summary import Estimate
-from kacjax.papers.findings import Cause, Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Cause, Experiment, Row, Section, mean_row, panels
 
 CITATION = (
     "M. Perlmutter, Monte Carlo analysis of rarefied-gas diffusion including variance reduction "
@@ -91,16 +91,16 @@ def _deviation(label: str, result: Estimate, finite: bool, published: float, wid
     )
 
 
-def table_1(run: Run) -> Iterator[Section]:
+def table_1(experiment: Experiment) -> Iterator[Section]:
     # The estimators of finite variance are the dearest, and need the fewest walks.
-    few, many = run.size((80_000, 300_000), (1_000_000, 2_000_000))
+    few, many = experiment.size((80_000, 300_000), (1_000_000, 2_000_000))
     densities, deviations, times, savings = [], [], [], []
     for width, columns in TABLE_I.items():
         exact, costs = float(diffusion.solve(width).density), {}
         for (name, estimator), *printed in zip(ESTIMATORS.items(), *columns, strict=True):
             density, deviation, duration, saving = printed
             walks = few if estimator.finite_variance else many
-            result, seconds = run.timed(_walk, walks, width, 1.0, estimator)
+            result, seconds = experiment.timed(_walk, walks, width, 1.0, estimator)
             label, costs[name] = f"l = {width:g}, {name}", seconds * result.variance["density"]
             paper = {"published": density, "published_stderr": deviation / WALKS**0.5}
             densities.append(mean_row(label, result, "density", exact=exact, **paper))
@@ -112,8 +112,8 @@ def table_1(run: Run) -> Iterator[Section]:
             if name != "analog":
                 ours = 100 * (1 - costs[name] / costs["analog"])
                 savings.append(Row(f"{label}: % saved", ours, published=saving, comparable=False))
-        learned = diffusion.learn(run.key(), width)
-        result = run.estimate(_walk, few // 2, width, 1.0, learned)
+        learned = diffusion.learn(experiment.key(), width)
+        result = experiment.estimate(_walk, few // 2, width, 1.0, learned)
         label = f"l = {width:g}, learned"
         densities.append(mean_row(label, result, "density", exact=exact))
         deviations.append(Row(label, result.variance["density"] ** 0.5))
@@ -136,15 +136,15 @@ def table_1(run: Run) -> Iterator[Section]:
     yield Section("Table I: times and savings", text, times + savings)
 
 
-def figures_2_and_3(run: Run) -> Iterator[Section]:
+def figures_2_and_3(experiment: Experiment) -> Iterator[Section]:
     figure, (left, right) = panels(2)
-    (analog, roulette), rows = run.size((200_000, 20_000), (1_000_000, 200_000)), []
+    (analog, roulette), rows = experiment.size((200_000, 20_000), (1_000_000, 200_000)), []
     style: dict[str, Any] = {"fmt": "o", "ms": 3, "capsize": 2}
     widths = np.geomspace(0.01, 100, 49)
     fluxes = [float(diffusion.solve(width).flux) for width in widths]
     left.plot(widths, fluxes, "k", lw=1, label="deterministic")
     for width, exact in zip(widths[::4].tolist(), fluxes[::4], strict=True):
-        result = run.estimate(_walk, analog, width, 1.0, ESTIMATORS["analog"])
+        result = experiment.estimate(_walk, analog, width, 1.0, ESTIMATORS["analog"])
         rows.append(mean_row(f"flux, l = {width:.3g}", result, "flux", exact=exact))
     values, limits = np.transpose([(row.value, 1.96 * row.stderr) for row in rows])
     left.errorbar(widths[::4], values, limits, label="analog, 95% limits", **style)
@@ -154,7 +154,7 @@ def figures_2_and_3(run: Run) -> Iterator[Section]:
 
     fine, positions = np.linspace(0, 1, 401), np.linspace(0, 1, 11)
     for width in TABLE_I:
-        result = run.estimate(_walk, roulette, width, positions, ESTIMATORS["roulette"])
+        result = experiment.estimate(_walk, roulette, width, positions, ESTIMATORS["roulette"])
         mean, stderr = result.mean["density"], result.stderr["density"]
         profile = diffusion.solve(width, fine).density
         style["color"] = right.plot(fine, profile, lw=1)[0].get_color()

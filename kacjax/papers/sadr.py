@@ -15,7 +15,7 @@ from kacjax.closure.family import Family
 from kacjax.closure.minimum import condition_number, minimise
 from kacjax.closure.newton import NEWTON
 from kacjax.closure.transport import default_c0
-from kacjax.papers.findings import Row, Run, Section, panels
+from kacjax.papers.findings import Experiment, Row, Section, panels
 
 CITATION = (
     "M. Sadr, From Variance Reduction to Particle Generation: An Interplay of Entropy and Moments "
@@ -67,7 +67,7 @@ def _particle_path(key: Array, target: Array) -> _History:
     return jax.lax.scan(step, 0.6 * w + 0.8 * x, (jnp.arange(len(keys) - 1), keys[1:]))[1]
 
 
-def near_the_limit(run: Run) -> Iterator[Section]:
+def near_the_limit(experiment: Experiment) -> Iterator[Section]:
     figure, (plane, conditions, errors) = panels(3)
     m3, rows = np.linspace(-0.3, 2.8, 100), []
     plane.fill_between(m3, 0.5, m3**2 + 1, color="0.88", label="unrealizable")
@@ -75,7 +75,7 @@ def near_the_limit(run: Run) -> Iterator[Section]:
         target = np.array([0, 1, *pair])
         paths = (
             ("maxent", "--", _newton_path(target)),
-            ("SDE", "-", _particle_path(run.key(), target)),
+            ("SDE", "-", _particle_path(experiment.key(), target)),
         )
         for name, style, path in paths:
             moments, condition = map(np.asarray, path)
@@ -104,7 +104,7 @@ def near_the_limit(run: Run) -> Iterator[Section]:
     yield Section("Four moments near the limit of realizability", text, rows, figure)
 
 
-def bimodal_densities(run: Run) -> Iterator[Section]:
+def bimodal_densities(experiment: Experiment) -> Iterator[Section]:
     figure, table = panels(len(_ORDERS), len(BIMODAL), sharex=True, sharey="row")
     v, rows = np.linspace(-4, 4, 1601), []
     for (m, s1), axes in zip(BIMODAL, table, strict=True):
@@ -113,7 +113,7 @@ def bimodal_densities(run: Run) -> Iterator[Section]:
         for order, ax in zip(_ORDERS, axes, strict=True):
             moments = np.mean([[p.moment(n) for n in range(1, order + 1)] for p in peaks], axis=0)
             density = np.asarray(closure.wasserstein(moments).density(v))
-            cloud = closure.generate(run.key(), moments, run.size(10_000, 100_000))
+            cloud = closure.generate(experiment.key(), moments, experiment.size(10_000, 100_000))
             velocities, distance = np.asarray(cloud[0]), np.trapezoid(abs(density - exact), v)
             label, top = f"m = {m}, order {order}", np.mean(velocities**order)
             rows += [

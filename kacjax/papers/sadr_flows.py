@@ -12,52 +12,58 @@ from jax import Array
 
 from kacjax import dsmc
 from kacjax.papers.closure_shift import VISCOSITY
-from kacjax.papers.findings import Row, Run, Section, mean_row, panels
+from kacjax.papers.findings import Experiment, Row, Section, mean_row, panels
 from kacjax.papers.profiles import CELLS, centres, difference, draw
 from kacjax.studies.hard_spheres import TABLES
 
-_CURES = {
+_STABILISATIONS = {
     "no smoothing": {"smoothing": False},
     "smoothing alone": {"entropy": False},
     "smoothing and cross-entropy": {},
 }
 _PER_CELL = 120
-_LEG, _SETTLING_LEGS = 10, 20
+_STEPS_PER_SAMPLE, _SETTLING_SAMPLES = 10, 20
 _END, _FORCE = 0.3, 0.1
 _FORCED_CELLS = 300
 """Three to a mean free path at Kn = 0.01. The other forced flows share its compiled program."""
 
 
-def _weights(cure: str, legs: int, key: Array) -> dict[str, Array]:
-    """The spread of the weights after every leg, and the mean stress once it has settled."""
+def _weights(stabilisation: str, samples: int, key: Array) -> dict[str, Array]:
+    """The spread of the weights at every sample, and the mean stress once it has settled."""
     flow = dsmc.couette(0.1128, 0.01)
     start = dsmc.init(key, flow, cells=30, particles=_PER_CELL * 30, variance_reduction=True)
 
-    def leg(state: dsmc.State, _: None) -> tuple[dsmc.State, tuple[Array, Array]]:
-        state, _counts = dsmc.step(key, flow, state, _LEG, **_CURES[cure])
+    def sample(state: dsmc.State, _: None) -> tuple[dsmc.State, tuple[Array, Array]]:
+        state, _counts = dsmc.step(
+            key, flow, state, _STEPS_PER_SAMPLE, **_STABILISATIONS[stabilisation]
+        )
         stress = -dsmc.measure(flow, state).stress[:, 0, 1].mean() / 0.01
         return state, (jnp.std(jnp.asarray(state.weights)), stress)
 
-    spread, stress = jax.lax.scan(leg, start, length=legs)[1]
-    if cure == "no smoothing":
+    spread, stress = jax.lax.scan(sample, start, length=samples)[1]
+    if stabilisation == "no smoothing":
         return {"spread": jnp.fmin(spread, 2)}
-    return {"spread": spread, "stress": stress[_SETTLING_LEGS:].mean()}
+    return {"spread": spread, "stress": stress[_SETTLING_SAMPLES:].mean()}
 
 
-def stability_of_the_weights(run: Run) -> Iterator[Section]:
+def stability_of_the_weights(experiment: Experiment) -> Iterator[Section]:
     figure, ax = panels()
-    rows, legs = [], run.size(60, 120)
-    for cure in _CURES:
-        replicas = run.size(4, 8) if _CURES[cure] else run.size(16, 32)
-        found = run.estimate(partial(_weights, cure, legs), replicas)
-        ax.semilogy(_LEG * np.arange(1, legs + 1), found.mean["spread"], label=cure)
+    rows, samples = [], experiment.size(60, 120)
+    for stabilisation in _STABILISATIONS:
+        replicas = (
+            experiment.size(4, 8) if _STABILISATIONS[stabilisation] else experiment.size(16, 32)
+        )
+        found = experiment.estimate(partial(_weights, stabilisation, samples), replicas)
+        ax.semilogy(
+            _STEPS_PER_SAMPLE * np.arange(1, samples + 1), found.mean["spread"], label=stabilisation
+        )
         spread = (float(x["spread"][-1]) for x in (found.mean, found.stderr))
-        rows.append(Row(f"{cure}: final spread of the weights", *spread))
+        rows.append(Row(f"{stabilisation}: final spread of the weights", *spread))
         if "stress" in found.mean:
             known: Any = {"exact": TABLES["couette"][0.1128], "tolerance": 0.02 * 0.203}
             stress = (float(x["stress"]) for x in (found.mean, found.stderr))
-            known = {} if _CURES[cure] else known
-            rows.append(Row(f"{cure}: stress", *stress, replicas=found.replicas, **known))
+            known = {} if _STABILISATIONS[stabilisation] else known
+            rows.append(Row(f"{stabilisation}: stress", *stress, replicas=found.replicas, **known))
     ax.set(xlabel="step", ylabel="standard deviation of the weights")
     ax.legend(frameon=False)
     text = (
@@ -87,7 +93,7 @@ def navier_stokes_mode(knudsen: float) -> float:
     return _FORCE * response / (damping**2 + math.pi**2)
 
 
-def slow_flows_in_time(run: Run) -> Iterator[Section]:
+def slow_flows_in_time(experiment: Experiment) -> Iterator[Section]:
     cases = {  # the flow, its steps, and the quick run's plain replicas
         "shock tube, Kn = 0.1": (dsmc.shock_tube(0.1, 0.08), 20, 800),
         "force, Kn = 1": (dsmc.forced(1.0, _FORCE), 20, 300),
@@ -97,8 +103,10 @@ def slow_flows_in_time(run: Run) -> Iterator[Section]:
     figure, axes = panels(2, 2)
     plain, reduced, rows = partial(_in_time, False), partial(_in_time, True), []
     for ax, (title, (flow, steps, replicas)) in zip(axes.flat, cases.items(), strict=True):
-        theirs = run.estimate(plain, run.size(replicas, max(200, 3 * replicas)), flow, steps)
-        ours = run.estimate(reduced, run.size(10, 16), flow, steps)
+        theirs = experiment.estimate(
+            plain, experiment.size(replicas, max(200, 3 * replicas)), flow, steps
+        )
+        ours = experiment.estimate(reduced, experiment.size(10, 16), flow, steps)
         rows.append(difference(f"{title}: first mode, less plain DSMC's", ours, theirs, "mode"))
         if title == "force, Kn = 0.01":
             exact = navier_stokes_mode(0.01)
@@ -128,16 +136,16 @@ def _tabulated(cells: int, key: Array, flow: dsmc.Flow, steps: int) -> dict[str,
     }
 
 
-def linearised_solutions(run: Run) -> Iterator[Section]:
+def linearised_solutions(experiment: Experiment) -> Iterator[Section]:
     rows, signal = [], 1e-3
     on_grid = cache(lambda cells: partial(_tabulated, cells))
-    for case in run.size(["couette"], list(TABLES)):
-        for knudsen in run.size([1.128], list(TABLES[case])):
+    for case in experiment.size(["couette"], list(TABLES)):
+        for knudsen in experiment.size([1.128], list(TABLES[case])):
             flow = getattr(dsmc, case)(knudsen, 2 * signal if case == "fourier" else signal)
             # In a thin gas, the few molecules that graze the walls carry much of a driven flow.
             replicas = 24 if case == "poiseuille" and knudsen > 5 else 12
             # Two grids serve every row, since compiling for one takes as long as running on it.
-            found = run.estimate(on_grid(45 if knudsen < 0.5 else 20), replicas, flow, 600)
+            found = experiment.estimate(on_grid(45 if knudsen < 0.5 else 20), replicas, flow, 600)
             value, stderr = (float(x[case]) / signal for x in (found.mean, found.stderr))
             exact = TABLES[case][knudsen]
             known: Any = {"exact": exact, "tolerance": (0.02 if knudsen < 1 else 0.01) * exact}

@@ -13,12 +13,12 @@ from jax import Array
 from kacjax import dsmc
 from kacjax.ensemble.summary import Estimate
 from kacjax.papers import closure_shift
-from kacjax.papers.findings import Cause, Row, Run, Section, panels
+from kacjax.papers.findings import Cause, Experiment, Row, Section, panels
 from kacjax.papers.profiles import CELLS, centres, difference, draw
 
 MACH_ONE = math.sqrt(5 / 6)
 """The speed of sound, in c0."""
-LEGS, DT = (100, 100, 20), 0.004
+INTERVALS, DT = (100, 100, 20), 0.004
 """The steps before, between and after the two resamplings, and their length."""
 _MEANS = ("speed", "temperature", "stress")
 _PER_CELL = 200
@@ -57,15 +57,15 @@ def _up_to(text: str, *shifts: float) -> Cause:
 
 
 def _resampled(moments: int, key: Array, flow: dsmc.Flow) -> dict[str, Array]:
-    options: Any = {"dt": DT, "resample_every": LEGS[0], "resample_moments": moments} | _GRID
-    return _observed(dsmc.run(key, flow, sum(LEGS), snapshots=1, **options).profiles)
+    options: Any = {"dt": DT, "resample_every": INTERVALS[0], "resample_moments": moments} | _GRID
+    return _observed(dsmc.run(key, flow, sum(INTERVALS), snapshots=1, **options).profiles)
 
 
 def _own_particles(key: Array, flow: dsmc.Flow, dealt: Array) -> dict[str, Array]:
     """A run with no closure. If ``dealt``, each cell's own velocities are handed out afresh."""
     key, shuffling = jax.random.split(key)
 
-    def leg(state: dsmc.State, turn: tuple[Array, Array]) -> tuple[dsmc.State, None]:
+    def interval(state: dsmc.State, turn: tuple[Array, Array]) -> tuple[dsmc.State, None]:
         steps, own = turn
         cell = jnp.minimum(jnp.floor(state.positions * CELLS), CELLS - 1)
         takers, givers = jnp.argsort(cell + jax.random.uniform(own, (2, len(cell))) / 2)
@@ -73,26 +73,27 @@ def _own_particles(key: Array, flow: dsmc.Flow, dealt: Array) -> dict[str, Array
         state = state._replace(velocities=jnp.where(dealt, new, state.velocities))
         return dsmc.step(key, flow, state, steps)[0], None
 
-    turns = jnp.array(LEGS), jax.random.split(shuffling, len(LEGS))
-    end = jax.lax.scan(leg, dsmc.init(key, flow, dt=DT, **_GRID), turns)[0]
+    turns = jnp.array(INTERVALS), jax.random.split(shuffling, len(INTERVALS))
+    end = jax.lax.scan(interval, dsmc.init(key, flow, dt=DT, **_GRID), turns)[0]
     return _observed(dsmc.measure(flow, end))
 
 
-def resampling(run: Run) -> Iterator[Section]:
+def resampling(experiment: Experiment) -> Iterator[Section]:
     (figure, table), rows = panels(3, 2), []
-    sets = {"to the heat flux": 13} | run.size({}, {"to fourth order": 35})
+    sets = {"to the heat flux": 13} | experiment.size({}, {"to fourth order": 35})
     functions = {name: partial(_resampled, moments) for name, moments in sets.items()}
     for axes, knudsen in zip(table, (0.1, 1.0), strict=True):
         flow, title = dsmc.couette(knudsen, MACH_ONE), f"Kn = {knudsen:g}"
         free, dealt = (
-            run.estimate(_own_particles, run.size(64, 600), flow, x) for x in (False, True)
+            experiment.estimate(_own_particles, experiment.size(64, 600), flow, x)
+            for x in (False, True)
         )
         for mean in _MEANS:
             rows.append(difference(f"{title}, own particles: change in {mean}", dealt, free, mean))
         found = {"undisturbed": free}
         for name, moments in sets.items():
-            found[name] = run.estimate(functions[name], run.size(32, 80), flow)
-            shifts = closure_shift.predicted(knudsen, MACH_ONE, moments, DT, LEGS)
+            found[name] = experiment.estimate(functions[name], experiment.size(32, 80), flow)
+            shifts = closure_shift.predicted(knudsen, MACH_ONE, moments, DT, INTERVALS)
             for mean in _MEANS:
                 label = f"{title}, {name}: change in {mean}"
                 bias = _up_to(_DROPPED, 2 * shifts[mean])
@@ -118,14 +119,14 @@ def _restarted(key: Array, flow: dsmc.Flow) -> dict[str, Array]:
     return _observed(run.profiles)
 
 
-def restart(run: Run) -> Iterator[Section]:
-    knudsen, replicas = 0.1, run.size(32, 200)
+def restart(experiment: Experiment) -> Iterator[Section]:
+    knudsen, replicas = 0.1, experiment.size(32, 200)
     flow = dsmc.couette(knudsen, MACH_ONE)
-    steady = run.estimate(_settled, run.size(8, 64), flow)
+    steady = experiment.estimate(_settled, experiment.size(8, 64), flow)
     start = jax.tree.map(np.asarray, steady.mean["profiles"])
     maxwellian = start._replace(stress=None, heat_flux=None)
-    plain = run.estimate(_restarted, replicas, flow._replace(start=maxwellian))
-    closed = run.estimate(_restarted, replicas, flow._replace(start=start))
+    plain = experiment.estimate(_restarted, replicas, flow._replace(start=maxwellian))
+    closed = experiment.estimate(_restarted, replicas, flow._replace(start=start))
     figure, axes = panels(3)
     found = {"steady": steady, "from Maxwellians": plain, "from the closure": closed}
     _draw_profiles(axes, f"Kn = {knudsen:g}", found)

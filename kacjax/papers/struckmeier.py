@@ -13,7 +13,7 @@ from scipy.stats import kstwo
 
 from kacjax import sampling, stats
 from kacjax.ensemble.summary import Estimate
-from kacjax.papers.findings import Cause, Row, Run, Section
+from kacjax.papers.findings import Cause, Experiment, Row, Section
 
 CITATION = "J. Struckmeier, Generation of random variates using asymptotic expansions"
 POINTS = ("exact points", "order 0", "order 1")
@@ -98,7 +98,7 @@ def _printed(label: str, value: float, published: float, why: Cause | None) -> R
     return Row(label, value, published=published, published_tolerance=_DIGITS * published, why=why)
 
 
-def tables_1_and_3(run: Run) -> Iterator[Section]:
+def tables_1_and_3(experiment: Experiment) -> Iterator[Section]:
     rows = []
     for (n, eps), printed in TABLE_I.items():
         exact, *excess = np.asarray(errors(sampling.midpoints(n), eps)[0])
@@ -132,13 +132,15 @@ def _random_set(n: int, key: Array, eps: Array) -> tuple[Array, Array]:
     return errors(sampling.random_points(key, n), eps)
 
 
-def tables_2_and_4(run: Run) -> Iterator[Section]:
+def tables_2_and_4(experiment: Experiment) -> Iterator[Section]:
     functions = {n: partial(_random_set, n) for n, _ in TABLE_IV}
     kolmogorov_mean = cache(lambda n: float(kstwo(n).mean()))
 
     @cache
     def average(n: int, eps: float) -> Estimate:
-        return run.estimate(functions[n], run.size(100_000, 500_000) // round(n**0.75), eps)
+        return experiment.estimate(
+            functions[n], experiment.size(100_000, 500_000) // round(n**0.75), eps
+        )
 
     def rows(table: dict[Any, Any], measure: int) -> Iterator[Row]:
         for (n, eps), printed in table.items():

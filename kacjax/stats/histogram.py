@@ -8,37 +8,38 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
+from kacjax.core.types import AnyArray
 
 
 class Histogram(NamedTuple):
     """Counts between ``edges``. As in NumPy, only the last bin includes its right edge."""
 
-    edges: Any
-    counts: Any
+    edges: AnyArray
+    counts: AnyArray
     """The bins are the last axis."""
-    below: Any
-    above: Any
+    below: AnyArray
+    above: AnyArray
 
     @property
-    def total(self) -> Any:
+    def total(self) -> AnyArray:
         """The number of samples, with those outside the bins."""
         return self.counts.sum(axis=-1) + self.below + self.above
 
     @property
-    def density(self) -> Any:
+    def density(self) -> AnyArray:
         """The probability density in each bin."""
         return self._per_width(self._fractions())
 
     @property
-    def stderr(self) -> Any:
+    def stderr(self) -> AnyArray:
         """The standard error of ``density``, for independent samples."""
         p = self._fractions()
         return self._per_width((p * (1 - p) / self.total[..., None]) ** 0.5)
 
-    def _fractions(self) -> Any:
+    def _fractions(self) -> AnyArray:
         return self.counts / self.total[..., None]
 
-    def _per_width(self, values: Any) -> Any:
+    def _per_width(self, values: AnyArray) -> AnyArray:
         return values / (self.edges[1:] - self.edges[:-1]).reshape((1,) * (values.ndim - 1) + (-1,))
 
 
@@ -64,7 +65,7 @@ def bin_numbers(edges: Array, x: Array) -> Array:
     return found - (x == edges[-1]).astype(np.int32)
 
 
-def from_counts(edges: Any, counts: Any) -> Histogram:
+def from_counts(edges: AnyArray, counts: AnyArray) -> Histogram:
     """The histogram of counts indexed by :func:`bin_numbers`."""
     return Histogram(edges, counts[..., 1:-1], counts[..., 0], counts[..., -1])
 

@@ -161,7 +161,7 @@ class Moments(Study):
             return {"cells": cells, "time": float(f"{time:.2g}"), "tolerance": 1e-3}
         checks.require("knudsen", knudsen, "positive for couette", lambda x: x > 0)
         time = 5 / tau + 100 * tau + 50
-        cells = min(max(24, round(1 / knudsen)), MAX_CELLS)
+        cells = min(max(24, round(1 / float(knudsen))), MAX_CELLS)
         return {"cells": cells, "time": float(f"{time:.2g}"), "tolerance": 1e-3}
 
     def _check_couette(self, cells: int) -> None:

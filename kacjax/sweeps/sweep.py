@@ -13,6 +13,7 @@ from jax.tree_util import Partial
 
 from kacjax.core import captures, checks
 from kacjax.core.status import Status
+from kacjax.core.types import AnyArray, PyTree
 from kacjax.ensemble import failures
 from kacjax.ensemble.devices import Devices
 from kacjax.ensemble.estimate import timed_estimate
@@ -40,10 +41,10 @@ if TYPE_CHECKING:
 
 
 def sweep(
-    fn: Callable[..., Any],
+    fn: Callable[..., PyTree],
     key: Array,
     replicas: int,
-    over: Mapping[str, Any],
+    over: Mapping[str, Sequence[float] | Sequence[str] | AnyArray],
     *,
     static: str | Iterable[str] = (),
     common_random_numbers: bool = False,
@@ -97,14 +98,14 @@ def sweep(
     checks.one_of("on_failure", on_failure, failures.POLICIES)
     if allow_changed_code not in (True, False):
         raise ValueError(f"allow_changed_code must be True or False, got {allow_changed_code!r}")
-    units, over = units or {}, _as_axes(over)
+    units, values_of = units or {}, _as_axes(over)
     fixed = {static} if isinstance(static, str) else set(static)
-    if not fixed <= set(over):
-        raise ValueError(f"static must name axes ({', '.join(over)}), got {sorted(fixed)}")
-    fixed |= {name for name, values in over.items() if isinstance(values[0], str | bool)}
-    for name in over.keys() - fixed:
-        _check_range(name, over[name])
-    axes = tuple(Axis(name, values, units.get(name, "")) for name, values in over.items())
+    if not fixed <= set(values_of):
+        raise ValueError(f"static must name axes ({', '.join(values_of)}), got {sorted(fixed)}")
+    fixed |= {name for name, values in values_of.items() if isinstance(values[0], str | bool)}
+    for name in values_of.keys() - fixed:
+        _check_range(name, values_of[name])
+    axes = tuple(Axis(name, values, units.get(name, "")) for name, values in values_of.items())
     grid = Grid(axes, bool(common_random_numbers))
     points = grid.points()
     statuses = np.zeros((len(points), len(Status)), np.int64)
@@ -114,7 +115,7 @@ def sweep(
         return function, known, {k: x for k, x in points[n].items() if k not in fixed}
 
     unchecked: dict[_Static, list[int]] = {}
-    if any(type(values[0]) is int for values in over.values()):
+    if any(type(values[0]) is int for values in values_of.values()):
         for n in range(len(points)):
             unchecked.setdefault(arguments(n)[1], []).append(n)
 
@@ -151,7 +152,7 @@ def sweep(
             raise ValueError(f"fn's integer arithmetic overflows at {whole}. {_remedy()}")
         statuses[n] = estimate.statuses
         results = as_results(named_outputs(estimate.mean), named_outputs(estimate.stderr), units)
-        if unknown := units.keys() - results.keys() - over.keys():
+        if unknown := units.keys() - results.keys() - values_of.keys():
             raise ValueError(f"units names no axis or output: {', '.join(sorted(unknown))}")
         return Outcome(results, seconds, estimate.status, estimate.failed, (), estimate.replicas)
 

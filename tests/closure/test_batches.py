@@ -58,7 +58,7 @@ def test_only_hard_lanes_change_however_the_batch_is_nested(way):
 
 
 @pytest.mark.slow
-def test_both_paths_regrid_chase_and_fail_alike(x64):
+def test_both_paths_regrid_follow_a_far_peak_and_fail_alike(x64):
     batch = standard(*EASY, *NEAR_THE_LIMIT, *FAR_PEAKS, *FAILING)
     status, multipliers = both_ways(maxent, batch)
     failures = [Status.NO_SOLUTION, Status.UNREALIZABLE, Status.INVALID_ARGUMENT]

@@ -41,7 +41,7 @@ def test_a_table_gives_the_dual_and_its_derivatives(name):
         if tabulated:
             integral = Tabulated(basis, target, transport, nodes, getattr(tensor_sums, method))
         value, sums = Dual(integral, family.shares).value_and_sums(multipliers)
-        return value, (value, sums.crowding)
+        return value, (value, sums.inverse_participation)
 
     def expansion(tabulated, parameters):
         def gradient(x):

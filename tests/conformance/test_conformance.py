@@ -5,6 +5,7 @@ import inspect
 from functools import cached_property, partial
 from types import FunctionType
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -59,9 +60,10 @@ def test_vmap_gives_each_lane_what_jit_gives_it(name, dtype):
         alone = list(map(jax.jit(case), keys))
     assert not np.any(getattr(together, "status", 0))
     tolerance = 1e-4 if dtype == np.float32 else 1e-10
-    for lanes, *singles in zip(*map(jax.tree.leaves, [together, *alone]), strict=True):
-        assert not np.isnan(lanes).any()
-        np.testing.assert_allclose(lanes, np.stack(singles), rtol=tolerance, atol=tolerance)
+    stacked = jax.tree.map(lambda *singles: np.stack(singles), *alone)
+    assert not any(np.isnan(lanes).any() for lanes in jax.tree.leaves(together))
+    chex.assert_trees_all_equal_shapes_and_dtypes(together, stacked)
+    chex.assert_trees_all_close(together, stacked, rtol=tolerance, atol=tolerance)
 
 
 @pytest.mark.slow

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -57,7 +58,10 @@ def test_any_pytree_and_kind_of_key():
         return {"key": key, "parts": (1, None, jnp.zeros((0, 2)), jax.random.bernoulli(key))}
 
     got = kj.replicate(one, jax.random.PRNGKey(0), 5)
-    assert jax.tree.all(jax.tree.map(lambda a, b: bool((a == b).all()), got, folded(one, 5)))
+    expected = folded(one, 5)
+    assert (got["key"] == expected["key"]).all()
+    chex.assert_trees_all_equal(got["parts"], expected["parts"])
+    chex.assert_trees_all_equal_shapes(got, expected)
     philox = jax.random.key(0, impl="philox4x32")
     expected = folded(jax.random.uniform, 5, philox)
     np.testing.assert_array_equal(kj.replicate(jax.random.uniform, philox, 5), expected)
@@ -65,10 +69,10 @@ def test_any_pytree_and_kind_of_key():
 
 @pytest.mark.short
 def test_new_parameters_keys_and_counts_do_not_compile_again():
-    traces, compiles = [], []
+    compiles = []
 
+    @chex.assert_max_traces(1)
     def one(scale, key, shift):
-        traces.append(1)
         return scale * jax.random.uniform(key) + shift
 
     def listen(event, _seconds, **_):
@@ -81,7 +85,7 @@ def test_new_parameters_keys_and_counts_do_not_compile_again():
         result = kj.estimate(Partial(one, 0.0), keys[1], 7001, args=(3.0,))
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
-    assert result.mean == 3 and len(traces) == 1
+    assert result.mean == 3
     assert not [event for event in compiles if "backend_compile" in event]
 
 
@@ -202,6 +206,6 @@ def test_a_change_reaches_loop_bodies_and_leaves_other_compiled_code_alone(monke
         assert kj.replicate(one, KEY, 1) == 2 * shift
     assert traces == ["other"]
     # An attribute that the function reads is not the global of that name.
-    before = captures.current_edition(one)
+    before = captures.current_version(one)
     monkeypatch.setitem(globals(), "mean", 3.0)
-    assert captures.current_edition(one) == before
+    assert captures.current_version(one) == before

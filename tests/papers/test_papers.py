@@ -70,7 +70,7 @@ def test_the_verdict_follows_from_the_numbers(row, verdict):
 )
 def test_a_closure_without_particles_gives_the_shift_of_resampling(moments, measured, stderr):
     # Measured by `kacjax reproduce sadr`, with 80 resampled replicas and 600 undisturbed ones.
-    settings = sadr_resampling.MACH_ONE, moments, sadr_resampling.DT, sadr_resampling.LEGS
+    settings = sadr_resampling.MACH_ONE, moments, sadr_resampling.DT, sadr_resampling.INTERVALS
     shifts = closure_shift.predicted(1.0, *settings)
     assert_agrees(np.array(measured), np.array(stderr), np.array([*shifts.values()]))
 
