@@ -15,6 +15,7 @@ PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if "```python" in page.read_text()], ids=lambda page: page.name
 )
+@pytest.mark.long(only=["flows.md"])
 def test_the_examples_run_and_print_numbers(page, monkeypatch, capsys):
     monkeypatch.setattr(kacjax, "use_all_cores", lambda: None)
     monkeypatch.chdir(ROOT)

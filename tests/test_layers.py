@@ -9,6 +9,7 @@ import pytest
 PACKAGE = Path(__file__).parent.parent / "kacjax"
 LAYERS = [
     {"core"},
+    {"cache"},
     {"sampling", "closure", "stats"},
     {"kac", "jump", "diffusion", "dsmc", "moments"},
     {"ensemble"},

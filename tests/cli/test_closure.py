@@ -20,7 +20,7 @@ def test_a_gaussian_predicts_its_own_next_moment(report, tmp_path):
     assert (tmp_path / "a.png").read_bytes().startswith(b"\x89PNG")
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_raw_moments_far_from_the_origin(report):
     results = report("closure --moments 1e4,100000000.01")["results"]
     # Rounding 1e8 + 0.01 moves the variance by up to 7.5e-7 of itself, and the residual says so.

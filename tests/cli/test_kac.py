@@ -13,6 +13,7 @@ from tests.helpers import assert_agrees
 
 @pytest.mark.slow
 @pytest.mark.parametrize("method", study.METHODS)
+@pytest.mark.long(only=["poisson"])
 def test_every_method_agrees_with_the_exact_values_it_prints(method, report):
     printed = report(f"kac --method {method} --particles 4 --time 1.5 --dt 0.4 --replicas 3e5")
     assert (printed["command"], printed["status"]) == ("kac", "ok")

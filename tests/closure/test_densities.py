@@ -113,6 +113,7 @@ def test_bounded_supports():
 
 @slow
 @pytest.mark.parametrize("order", [3, 4, 5, 6])
+@pytest.mark.long(only=["5", "6"])
 def test_the_bimodal_cases(order):
     for moments in (bimodal(*case, order) for case in BIMODAL):
         assert_has_moments(wasserstein(moments).density(LINE), moments)
@@ -153,6 +154,7 @@ def test_a_pair_of_far_peaks():
 
 @slow
 @pytest.mark.parametrize("order", [7, 8])
+@pytest.mark.long(only=["8"])
 def test_a_steep_tail_that_turns_up_far_out_is_no_solution(order):
     v = np.linspace(-4, 4, 8001)
 

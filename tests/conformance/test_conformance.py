@@ -23,6 +23,11 @@ CASES = {
     for package in PACKAGES
     for name, case in importlib.import_module(f"tests.conformance.cases.{package}").CASES.items()
 }
+REPEATS = (
+    *("closure.maxent", "diffusion.walk__roulette", "dsmc.step", "jump.network", "kac.poisson"),
+    *("jump.recombination__reduced", "moments.maxent", "moments.kinetic"),
+)
+"""CI only lowers these, since another case or the model's own tests run them under vmap."""
 KEYS = partial(jax.random.split, num=3)
 
 
@@ -53,6 +58,7 @@ def test_every_exported_function_has_a_case():
 @pytest.mark.parametrize(
     "dtype", ["float32", pytest.param("float64", marks=pytest.mark.long)], indirect=True
 )
+@pytest.mark.long(only=[f"float32-{name}" for name in REPEATS])
 def test_vmap_gives_each_lane_what_jit_gives_it(name, dtype):
     case, keys = partial(CASES[name], d=dtype), KEYS(jax.random.key(0))
     with jax.numpy_rank_promotion("raise"):
@@ -78,7 +84,7 @@ def test_precision_follows_the_inputs_and_lowers_for_cuda(name, precision, x64):
 
 def test_every_exported_class_with_methods_has_a_case():
     modules = [kj, *(getattr(kj, package) for package in PACKAGES)]
-    exported = (vars(module).get(name) for module in modules for name in module.__all__)
+    exported = (getattr(module, name) for module in modules for name in module.__all__)
     classes = {cls for cls in exported if inspect.isclass(cls) and methods_of(cls)}
     # A status's message is text, a protocol has no code, and a mesh is NumPy's.
     assert classes - {kj.Status, kj.sampling.DynamicSampler, kj.dsmc.Mesh} == set(METHODS)

@@ -34,7 +34,7 @@ def network(name):
     ("name", "until", "way", "x64"),
     [
         slow_if(True, "birth_death", 50, driver, True),
-        ("epidemic", 50, plain_vmap, False),
+        slow_if(True, "epidemic", 50, plain_vmap, False),
         ("dosed_enzyme", 50, driver, True),
         slow_if(True, "vilar", 1, plain_vmap, False),
     ],

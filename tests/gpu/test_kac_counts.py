@@ -4,7 +4,7 @@ import pytest
 
 import kacjax as kj
 from benchmarks.gpu.counter import count
-from tests.gpu.ways import KEY, both_ways, driver
+from tests.gpu.ways import KEY, both_ways, driver, slow_if
 
 SIZE = 10**6
 
@@ -14,7 +14,9 @@ def replica(method, size, key):
 
 
 @both_ways
-@pytest.mark.parametrize("method", [kj.kac.bird, kj.kac.poisson], ids=["bird", "poisson"])
+@pytest.mark.parametrize(
+    "method", [kj.kac.bird, slow_if(True, kj.kac.poisson)], ids=["bird", "poisson"]
+)
 def test_a_million_particles_collide_in_rounds(method, way, report):
     cost = count(way(partial(replica, method, SIZE), 4), KEY)
     report(f"`{method.__name__}`, N = 1e6, t = 2, {way.__name__}", *cost[:2])

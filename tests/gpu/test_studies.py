@@ -26,6 +26,7 @@ KNOWN_COPIES = {
 VARIANTS = {
     *("flow-forced", "flow-shock-tube", "flow-relaxation", "flow-poiseuille", "flow-True-True"),
     *("flow-cavity-10", "flow-normal-shock-10-4"),
+    *("kac-poisson", "diffusion-analog"),
     *("flow-10", "diffusion-roulette", "closure-wasserstein-0,1,0.5,2.5"),
     *(f"react-dosed_enzyme-{name}" for name in ("tree", "reduced-rejection", "rejection")),
     *("recombination-reduced-rejection", "recombination-rejection"),

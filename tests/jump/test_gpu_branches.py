@@ -79,6 +79,7 @@ def test_the_oscillator():
 
 @slow
 @pytest.mark.parametrize("sampler", ["direct", "tree"])
+@pytest.mark.long(only=["direct"])
 def test_a_large_network(sampler):
     net = ring(100)
     assert_same_runs(lambda key: jump.react(key, net, [0.5, 2.0], sampler=sampler))

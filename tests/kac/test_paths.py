@@ -28,6 +28,7 @@ TIMED = {
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["bird", "poisson", "nanbu_babovsky"])
+@pytest.mark.long(only=["float64-poisson", "float64-nanbu_babovsky"])
 def test_energy_is_conserved(name, dtype):
     v0 = kac.krook_wu_sample(KEY, 50, dtype=dtype)
     run = TIMED[name](KEY, v0, 400.0)

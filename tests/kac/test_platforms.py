@@ -34,6 +34,7 @@ def on_both(method, size, derivative=False, **options):
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1001, pytest.param(2, marks=pytest.mark.long)])
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.long(only=["poisson-1001"])
 def test_the_same_collisions_give_the_same_velocities(method, size):
     cpu, gpu = on_both(method, size)
     np.testing.assert_array_equal(cpu.collisions, gpu.collisions)

@@ -92,7 +92,7 @@ def test_streams_that_part_leave_a_realizable_near_vacuum(name):
 
 
 @pytest.mark.slow
-@pytest.mark.long(but=["kinetic", "maxent"])
+@pytest.mark.long(but=["maxent"])
 @pytest.mark.parametrize("name", ["kinetic", "euler", "grad", "maxent", "wasserstein"])
 def test_a_shock_keeps_the_jump_conditions_and_its_fluxes(name):
     options = dict(cells=40, tolerance=1e-3, max_steps=16384)
@@ -141,7 +141,7 @@ def test_mass_momentum_and_energy_are_conserved_to_rounding(name):
     np.testing.assert_allclose(found, totals(*rough(np.zeros(16))), rtol=1e-13)
 
 
-@pytest.mark.slow
+@pytest.mark.slow(but=["0.8-1.0-grad14", "0.5-0.6666666666666666-grad14"])
 @pytest.mark.parametrize("name", ["kinetic", "grad14"])
 @pytest.mark.parametrize(("omega", "prandtl"), [(0.5, 2 / 3), (0.8, 1.0)])
 def test_a_uniform_gas_relaxes_at_the_rates_of_its_viscosity(name, omega, prandtl):

@@ -44,6 +44,7 @@ def assert_same(first, second):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, pytest.param(777, marks=pytest.mark.short)])
+@pytest.mark.long(only=["float64-1", "float64-777"])
 def test_an_alias_table_is_the_same_and_holds_its_law(size, dtype):
     weights, eps = awkward_weights(size, dtype), np.finfo(dtype).eps
     serial, parallel = on_both(jax.vmap(sampling.alias_table), weights)
@@ -74,6 +75,7 @@ def test_a_float32_alias_table_of_many_weights_loses_no_precision():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("size", [1, pytest.param(777, marks=pytest.mark.short)])
+@pytest.mark.long(only=["float64-1", "float64-777"])
 def test_a_marsaglia_table_is_the_same_and_holds_its_law(size, dtype):
     weights = awkward_weights(size, dtype)
     serial, parallel = on_both(jax.vmap(sampling.marsaglia_table), weights)

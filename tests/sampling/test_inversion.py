@@ -62,6 +62,7 @@ def test_tables_ii_and_iv(n):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [0, 1, 2, 3, 6])
+@pytest.mark.long(only=["6"])
 def test_the_error_of_order_k_falls_as_the_next_power(order):
     u = np.array([0.3, 0.6, 0.8])
 
@@ -76,6 +77,7 @@ def test_the_error_of_order_k_falls_as_the_next_power(order):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("order", [2, 4])
+@pytest.mark.long(only=["4"])
 def test_higher_orders_of_chapman_enskog(order):
     def error(eps):
         ours, exact = (

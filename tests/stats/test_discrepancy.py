@@ -28,6 +28,7 @@ def test_bounded_lipschitz_matches_a_linear_programme(scale):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("count", [1, 257, 3000])
+@pytest.mark.long(only=["257"])
 def test_bounded_lipschitz_is_the_same_on_the_gpu_s_path(count, x64):
     def distance(x):
         return kj.stats.bounded_lipschitz(x, norm.cdf)

@@ -12,6 +12,7 @@ pytestmark = pytest.mark.slow
 
 
 @pytest.mark.parametrize("case", EVENTS, ids=label)
+@pytest.mark.long(only=["kac-bird", "kac-nanbu", "kac-nanbu-babovsky"])
 def test_an_event_touches_no_whole_array_under_vmap(case):
     """Large networks and the genealogy are checked with their models. A walk has no such state."""
     study = STUDIES[case[0]](**case[1], particles=SIZE)
