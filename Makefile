@@ -5,7 +5,7 @@ ENV = $(PYTHON) scripts/make_env.py
 BIN = $(VENV)/bin
 PYTEST = python -m pytest -q -n auto --maxprocesses 8 --max-worker-restart 0 --dist worksteal
 
-.PHONY: demo test test-slow test-long test-oldest test-notebooks notebooks lint bench gpu-counts
+.PHONY: demo test test-slow test-long test-oldest test-notebooks notebooks docs lint bench gpu-counts
 
 demo:
 	@$(ENV) $(VENV) ""
@@ -35,6 +35,11 @@ notebooks:
 	@$(ENV) $(VENV) "test notebooks"
 	$(BIN)/python -m pytest -q --nbmake --overwrite --nbmake-timeout 1800 notebooks
 	$(BIN)/python scripts/tidy_notebooks.py
+
+# The manual as a site, in build/site/index.html. Any warning, such as a broken link, fails it.
+docs:
+	@$(ENV) $(VENV)-docs docs
+	$(VENV)-docs/bin/sphinx-build -q --fresh-env --fail-on-warning -c docs -d build/doctrees . build/site
 
 lint:
 	@$(ENV) $(VENV) lint
