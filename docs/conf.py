@@ -94,8 +94,8 @@ def escape_bars(line: str) -> str:
 
 def as_rst(app: Sphinx, what: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
     """Turn a docstring into reStructuredText."""
-    if isinstance(thing, kacjax.Status):
-        lines[:] = [thing.message, ""]
+    if thing is kacjax.Status:
+        lines += ["", *(f"- ``{status.name}``: {status.message}" for status in thing), ""]
     if lines and lines[0].startswith("Alias for field number"):  # Python's own, for a named tuple
         lines.clear()
     examples = next((n for n, line in enumerate(lines) if line.startswith(">>>")), len(lines))

@@ -1,5 +1,6 @@
 """The Python examples of the README and the manual run as written."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -28,3 +29,10 @@ def test_the_examples_run_and_print_numbers(page, monkeypatch, capsys):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_every_exported_package_has_an_api_page():
+    exported = [getattr(kacjax, name) for name in [*kacjax.__all__, "plot"]]
+    packages = {thing.__name__ for thing in [kacjax, *exported] if inspect.ismodule(thing)}
+    pages = "".join(page.read_text() for page in ROOT.glob("docs/api/*.rst"))
+    assert set(re.findall(r"automodule:: (\S+)", pages)) == packages
