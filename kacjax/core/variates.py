@@ -32,6 +32,15 @@ def _polynomial(x: Array, coefficients: Sequence[float]) -> Array:
     return value
 
 
+def _terms(x: Array) -> int:
+    return 5 if x.dtype == np.float32 else 9
+
+
+def small_sine(x: Array) -> Array:
+    """The sine, to rounding, of angles between -π/4 and π/4."""
+    return x * _polynomial(x * x, [(-1) ** n / math.factorial(2 * n + 1) for n in range(_terms(x))])
+
+
 def unit_circle(turns: Array) -> tuple[Array, Array]:
     """Cosine and sine of ``2 pi turns``, to rounding, for ``turns`` in [0, 1].
 
@@ -39,9 +48,8 @@ def unit_circle(turns: Array) -> tuple[Array, Array]:
     """
     quadrant = (4 * turns + 0.5).astype(np.int32)
     x = (4 * turns - quadrant.astype(turns.dtype)) * (math.pi / 2)
-    terms = range(5 if turns.dtype == np.float32 else 9)
-    cos = _polynomial(x * x, [(-1) ** n / math.factorial(2 * n) for n in [*terms, len(terms)]])
-    sin = x * _polynomial(x * x, [(-1) ** n / math.factorial(2 * n + 1) for n in terms])
+    cos = _polynomial(x * x, [(-1) ** n / math.factorial(2 * n) for n in range(_terms(x) + 1)])
+    sin = small_sine(x)
     odd = (quadrant & 1) == 1
     cos, sin = jnp.where(odd, -sin, cos), jnp.where(odd, cos, sin)
     far = (quadrant & 2) == 2

@@ -10,7 +10,7 @@ The paper returns the mean of the corners. This returns the first, which lies on
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -22,10 +22,13 @@ from kacjax.core import checks, random
 from kacjax.core.derivatives import no_derivative
 from kacjax.core.loops import draw_ahead, lane_max, once, read, repeat, write
 from kacjax.core.status import Status, first_failure, nan_unless_ok
-from kacjax.core.variates import unit_circle
+from kacjax.core.variates import small_sine
 from kacjax.kac import base
 
-_BLOCK = 128
+Depth = TypeVar("Depth", float, Array)
+_BLOCK = 64
+_ROW_PADDING = 8
+"""A row's length is a multiple of this, so that its loop ends with no scalar remainder."""
 _LEAP = 0.65
 _SPARE_BITS_UP_TO = 256
 """Up to this N, a pair leaves 48 of its 64 random bits for the angle."""
@@ -106,7 +109,7 @@ def least_eps(energy: float, dtype: DTypeLike) -> float:
     return float(2 * math.sqrt(energy) * _rounding(depth, np.dtype(dtype)))
 
 
-def _rounding(depth: Any, dtype: np.dtype) -> Any:
+def _rounding(depth: Depth, dtype: np.dtype) -> Depth:
     """The relative error of the bound, from that of the squares.
 
     Every term is positive, so each mixture adds at most three roundings of eps / 2. A square root
@@ -135,10 +138,8 @@ def _perfect(key: Array, eps: Array, energy: Array, valid: Array, size: int) -> 
         far = search.spread + search.rounding >= tolerance
         return valid & far & (search.rounding < tolerance)
 
-    # Rows are padded to whole vector registers.
-    past = _Past(
-        jnp.eye(size, size + -size % (32 // dtype.itemsize), dtype=dtype), jnp.zeros(size, np.int32)
-    )
+    corners = jnp.eye(size, size + -size % _ROW_PADDING, dtype=dtype)
+    past = _Past(corners, jnp.zeros(size, np.int32))
     start = _Search(past, jnp.int32(0), jnp.sqrt(jnp.asarray(size, dtype)), jnp.zeros((), dtype))
     end = lax.while_loop(lambda search: lane_max(unfinished(search)), leap, start)
 
@@ -159,7 +160,7 @@ def coupled_step(seed: random.Seed, n: Array, size: int, dtype: np.dtype) -> lis
     if size > _SPARE_BITS_UP_TO:
         spare = random.bits(seed, base.ANGLES, n)
     # The pair is ordered at random, so θ < π/4 loses nothing; the small share keeps its digits.
-    return [i, j, unit_circle(random.to_uniform(spare, dtype) / 8)[1] ** 2]
+    return [i, j, small_sine(random.to_uniform(spare, dtype) * (math.pi / 4)) ** 2]
 
 
 def _extend(seed: random.Seed, past: _Past, start: Array, count: Array) -> _Past:
@@ -169,18 +170,20 @@ def _extend(seed: random.Seed, past: _Past, start: Array, count: Array) -> _Past
     def run_block(b: Array, past: _Past) -> _Past:
         left = count - b * _BLOCK
 
-        def draw(n: Array) -> list[Any]:
+        def draw(n: Array) -> list[Array | tuple[Array, Array]]:
             # Past the last step, mix a row with itself in shares that leave it as it is.
             i, j, share = coupled_step(seed, n, size, dtype)
             live = n < start + count
-            return [(i, jnp.where(live, j, i)), jnp.where(live, share, 0)]
+            # Unsigned indices are the cheaper to keep in bounds.
+            pair = i.astype(np.uint32), jnp.where(live, j, i).astype(np.uint32)
+            return [pair, jnp.where(live, share, 0)]
 
         event = draw_ahead(draw, start + b * _BLOCK, _BLOCK)
 
         def mix(n: Array, past: _Past) -> _Past:
             i, j, share = event(n)
             corners, depths = past
-            row = share * read(corners, i) + (1 - share) * read(corners, j)
+            row = _in_registers(share * read(corners, i) + (1 - share) * read(corners, j))
             depth = jnp.maximum(read(depths, i), read(depths, j)) + (i != j).astype(np.int32)
             return _Past(
                 _write_row(_write_row(corners, i, row), j, row),
@@ -192,10 +195,18 @@ def _extend(seed: random.Seed, past: _Past, start: Array, count: Array) -> _Past
     return repeat((count + _BLOCK - 1) // _BLOCK, run_block, past)
 
 
+def _in_registers(row: Array) -> Array:
+    """A row of squares, which its absolute value leaves as it is.
+
+    LLVM unrolls a bare copy instead of vectorising it. With this one operation, which it then
+    shares, a row goes from the mixture to both its places without leaving the vector registers.
+    """
+    return abs(row)
+
+
 def _write_row(corners: Array, index: Array, row: Array) -> Array:
-    """The maximum changes nothing, but LLVM unrolls a bare copy instead of vectorising it."""
     corners, row = lax.optimization_barrier((corners, row))
-    row = jnp.maximum(row, 0)
+    row = _in_registers(row)
     return lax.dynamic_update_index_in_dim(corners, row, index, 0, allow_negative_indices=False)
 
 
@@ -205,7 +216,9 @@ def _error(past: _Past) -> tuple[Array, Array]:
 
     def widen(k: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
         # A loop over rows vectorises along them; XLA's own reduction goes down each column.
-        return jnp.minimum(box[0], read(corners, k)), jnp.maximum(box[1], read(corners, k))
+        (low, high), row = box, read(corners, k)
+        # Unlike minimum and maximum, these make no test for NaN.
+        return jnp.where(row < low, row, low), jnp.where(row > high, row, high)
 
     low, high = lax.fori_loop(1, len(corners), widen, (corners[0], corners[0]))
     spread = jnp.sqrt(jnp.sum((jnp.sqrt(high) - jnp.sqrt(low)) ** 2))
