@@ -72,8 +72,10 @@ def group(of: Array, groups: int, present: Array | None = None) -> Groups:
 def add_by_group(totals: Array, of: Array, rows: Array, real: Array) -> Array:
     """``totals`` with each ``real`` row added to that of its group, alike in every run."""
     of = jnp.where(real, of, len(totals))
-    rows = jnp.where(real[:, None], rows, 0)
-    return by_platform(totals, of, rows, serial=_add_in_turn, parallel=_add_as_integers)
+    rows = jnp.where(real[:, None], rows.reshape(len(rows), -1), 0)
+    flat = totals.reshape(len(totals), -1)
+    flat = by_platform(flat, of, rows, serial=_add_in_turn, parallel=_add_as_integers)
+    return flat.reshape(totals.shape)
 
 
 def _add_in_turn(totals: Array, of: Array, rows: Array) -> Array:

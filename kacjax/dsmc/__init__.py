@@ -12,6 +12,7 @@ from kacjax.dsmc.plane.mesh import Mesh
 from kacjax.dsmc.plane.resolution import mesh
 from kacjax.dsmc.results import OpenRun, PlaneRun, Run
 from kacjax.dsmc.runs import run
+from kacjax.dsmc.sensitivities import Sensitivity, sensitivity
 from kacjax.dsmc.simulation import Counts
 from kacjax.dsmc.start import init
 from kacjax.dsmc.state import OpenState, State
@@ -32,6 +33,7 @@ __all__ = [
     "Profiles",
     "Reservoir",
     "Run",
+    "Sensitivity",
     "State",
     "Stretch",
     "Vacuum",
@@ -51,6 +53,7 @@ __all__ = [
     "relaxation",
     "resample",
     "run",
+    "sensitivity",
     "shock_tube",
     "step",
 ]

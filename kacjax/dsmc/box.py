@@ -19,12 +19,13 @@ from kacjax.core.groups import Groups, add_by_group
 from kacjax.core.loops import floor_index, repeat, take
 from kacjax.core.worklists import Worklist, with_worklists
 from kacjax.dsmc import inflow
-from kacjax.dsmc.enclosure import Enclosure, Flying, tally_rows
+from kacjax.dsmc.enclosure import Enclosure, Flying
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
 from kacjax.dsmc.particles import Particles
 from kacjax.dsmc.plane.boundaries import Periodic
 from kacjax.dsmc.scheme import Scheme
-from kacjax.dsmc.walls import Received
+from kacjax.dsmc.walls import Received, tally_rows
+from kacjax.dsmc.weights import Arrivals
 
 _INFLOW, _BOUNCES = range(2)
 _IN_A_WEDGE = 100
@@ -51,7 +52,7 @@ class Box(Enclosure):
         return jnp.minimum(floor_index(cell), self.cells - 1)
 
     def nothing_received(self) -> Received:
-        return _received(self._no_tally())
+        return Received.of(self._no_tally())
 
     def wall_fluxes(self, received: Any, scale: Array, pressure: Array | float) -> WallFluxes:
         region = self.region
@@ -100,10 +101,10 @@ class Box(Enclosure):
 
         def bounce(state: tuple[Array, Worklist, Flying, Array]) -> Any:
             turn, pending, flying, tally = state
-            arrived, flying, weights = pending.each(self.arrive, flying, self._no_weights(flying))
-            arriving = None if weights is None else weights[:, 0] / weights[:, 1]
+            none = Arrivals.none(len(self.region.length), flying.particles.weights)
+            arrived, flying, arrivals = pending.each(self.arrive, flying, none)
             own = random.bits(seed, _BOUNCES, turn)
-            leave = partial(self.leave, own, scheme, arriving, time + dt)
+            leave = partial(self.leave, own, scheme, arrivals.mean, time + dt)
             return turn + 1, *arrived.each(leave, flying, tally)
 
         most = MOST_BOUNCES * (1 if self.outline is None else _IN_A_WEDGE)
@@ -111,7 +112,7 @@ class Box(Enclosure):
         _, pending, flying, tally = lax.while_loop(
             lambda state: state[1].any_lane() & (state[0] < most), bounce, start
         )
-        return Flight(flying.particles, _received(tally), pending.any(), full)
+        return Flight(flying.particles, Received.of(tally), pending.any(), full)
 
     def _admit(
         self,
@@ -136,14 +137,11 @@ class Box(Enclosure):
         def admit_block(number: Array, state: tuple[Flying, Array]) -> tuple[Flying, Array]:
             flying, tally = state
             n = number * block + jnp.arange(block, dtype=np.int32)
-            new = inflow.entrants(seed, inlets, queue, n)
+            new = inflow.entrants(seed, inlets, region.sides, queue, n)
             side = new.inlet.side
             segment = lax.optimization_barrier(region.segment_at(side, new.place))
             place = [self.onto(side, axis, new.place) for axis in range(len(region.size))]
-            drift = jnp.stack([new.inlet.inward, new.inlet.along, new.inlet.z], axis=1)
-            weights = scheme.entering(
-                new.inlet.density, drift, new.inlet.thermal_speed, new.velocity
-            )
+            weights = scheme.entering(new)
             velocities = self.axes(segment).to_box(new.velocity)
             particles = Particles(jnp.stack(place, axis=1), velocities, weights, new.enters)
             # The index by cell lists the empty places last.
@@ -160,11 +158,5 @@ class Box(Enclosure):
         return *repeat(-(-queue.ends[-1] // block), admit_block, (flying, self._no_tally())), full
 
     def _no_tally(self) -> Array:
-        return jnp.zeros((len(self.region.length), 5), self.reference.share.dtype)
-
-    def _no_weights(self, flying: Flying) -> Array | None:
-        return None if flying.particles.weights is None else self._no_tally()[:, :2]
-
-
-def _received(tally: Array) -> Received:
-    return Received(momentum=tally[:, :3], energy=tally[:, 3], mass=tally[:, 4])
+        reference = self.reference
+        return jnp.zeros((len(self.region.length), 5, *reference.tally_axes), reference.share.dtype)

@@ -73,8 +73,13 @@ def as_flow(flow: Any) -> tuple[CheckedFlow, Any]:
 
 def traced_inputs(values: Any, dtype: Any) -> Any:
     """A flow and other numbers in the working precision, refusing to be differentiated."""
-    arrays = jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_number(x) else x, values)
-    return no_derivative("a flow", arrays)
+    name = "a flow, but for the first derivatives of kj.dsmc.run and kj.dsmc.sensitivity"
+    return no_derivative(name, in_precision(values, dtype))
+
+
+def in_precision(values: Any, dtype: Any) -> Any:
+    """With every number as an array of this precision."""
+    return jax.tree.map(lambda x: jnp.asarray(x, dtype) if _is_number(x) else x, values)
 
 
 def _is_number(x: Any) -> bool:

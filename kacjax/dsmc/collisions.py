@@ -4,7 +4,7 @@ They know of cells, and nothing of geometry.
 """
 
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,17 +18,10 @@ from kacjax.core.variates import exponential, unit_circle
 from kacjax.dsmc.gas import Gas, collision_rate, speed_exponent
 from kacjax.dsmc.particles import Reference, squared
 
-_BLOCK = 128
+BLOCK = 128
 _MOST_ATTEMPTS = 100
 """For each particle in one step."""
 _COUNT, _PAIR, _ACCEPTANCE, _ANGLES = (random.SLOT_WIDTH * n for n in range(4))
-
-
-class Molecule(NamedTuple):
-    """What a collision sees of a particle."""
-
-    velocity: Array
-    weight: Any = None
 
 
 class Direction(NamedTuple):
@@ -42,36 +35,9 @@ class Attempt(NamedTuple):
     """What is drawn for one pair before its velocities are looked at."""
 
     cell: Array
-    lot: Any
-    """What :class:`Acceptance` drew."""
+    threshold: Array
+    """The pair is accepted if its relative speed, squared, is above this."""
     direction: Direction
-
-
-class Decision(NamedTuple):
-    """Whether a pair collides, and its weights afterwards."""
-
-    accepted: Array
-    first_weight: Any = None
-    second_weight: Any = None
-    clipped: Array | None = None
-    """Whether the pair's chance had to be cut."""
-
-
-class Acceptance(Protocol):
-    """Accepts a pair of relative speed g with the chance σ(g) g / (σ g)_max / headroom.
-
-    Bird's own test is in ``plain.py``, and the one that also updates weights in ``weights.py``.
-    """
-
-    @property
-    def headroom(self) -> Array | float:
-        """The factor by which each cell makes more attempts than its majorant needs."""
-
-    def lots(self, cell: Array, majorant: Array, uniform: Array) -> Any:
-        """What :meth:`decide` needs for each attempt, from its cell and a uniform number."""
-
-    def decide(self, lot: Any, speed_squared: Array, first: Any, second: Any) -> Decision:
-        """The decision for one pair, given their weights."""
 
 
 class Outcome(NamedTuple):
@@ -79,23 +45,23 @@ class Outcome(NamedTuple):
 
     accepted: Array
     speed_squared: Array
-    clipped: Array | None
 
 
 def collide(
-    gas: Gas, acceptance: Acceptance, first: Molecule, second: Molecule, attempt: Attempt
-) -> tuple[Molecule, Molecule, Outcome]:
-    """Bird's acceptance test and scattering, for one pair."""
-    relative = first.velocity - second.velocity
+    gas: Gas, first: Array, second: Array, attempt: Attempt
+) -> tuple[Array, Array, Outcome]:
+    """Bird's acceptance test and scattering, for the velocities of one pair."""
+    relative = first - second
     speed_squared = squared(relative)
-    decision = acceptance.decide(attempt.lot, speed_squared, first.weight, second.weight)
+    accepted = speed_squared > attempt.threshold
     scattered = scatter(gas, relative, jnp.sqrt(speed_squared), attempt.direction)
-    kick = jnp.where(decision.accepted, (scattered - relative) / 2, 0)
-    return (
-        Molecule(first.velocity + kick, decision.first_weight),
-        Molecule(second.velocity - kick, decision.second_weight),
-        Outcome(decision.accepted, speed_squared, decision.clipped),
-    )
+    kick = jnp.where(accepted, (scattered - relative) / 2, 0)
+    return first + kick, second - kick, Outcome(accepted, speed_squared)
+
+
+def threshold(gas: Gas, majorant: Array, uniform: Array) -> Array:
+    """Bird's test u < (g / g_max)^p, solved for g^2. That spares the loop of pairs a power."""
+    return majorant**2 * jnp.exp(-2 / speed_exponent(gas) * exponential(uniform))
 
 
 def scatter(gas: Gas, relative: Array, speed: Array, direction: Direction) -> Array:
@@ -145,40 +111,52 @@ class Tally(NamedTuple):
     attempts: Array
     collisions: Array
     violations: Array
-    """Attempts that passed their cell's majorant, or whose chance was cut."""
+    """Attempts that passed their cell's majorant, or that would have made a weight negative."""
     majorants: Array
     """Each cell's bound on the relative speed, raised to the fastest pair that it met."""
     overrun: Array
     """Whether the step asked for an absurd number of attempts. None is then made."""
 
 
-def collide_in_cells(
-    seed: random.Seed,
-    reference: Reference,
-    acceptance: Acceptance,
-    molecules: Molecule,
-    cells: Groups,
-    majorants: Array,
-    dt: Array,
-) -> tuple[Molecule, Tally]:
-    """Make every cell's attempts of a time ``dt``."""
-    gas, dtype, starts = reference.gas, dt.dtype, cells.starts
-    expected = expected_attempts(reference, cells, majorants, dt) * acceptance.headroom
-    overrun = ~(expected.sum() <= min(_MOST_ATTEMPTS * cells.of.size, 2**30))
-    # The attempts are numbered cell by cell.
-    ends = jnp.cumsum(_rounded_at_random(seed, jnp.where(overrun, 0, expected)), dtype=np.int32)
+class Attempts(NamedTuple):
+    """The attempts of one step, numbered cell by cell."""
 
-    def draw(n: Array) -> tuple[Array, Attempt]:
-        cell = group_at(ends, n, ascending=True)
-        (uniform,) = lax.optimization_barrier(random.uniforms(seed, _ACCEPTANCE, n, 1, dtype))
-        lot = acceptance.lots(cell, take(majorants, cell), uniform)
-        pairs = pick_pairs(seed, cells, starts, cell, n)
-        return pairs, Attempt(cell, lot, pick_directions(seed, gas, n, dtype))
+    seed: random.Seed
+    gas: Gas
+    cells: Groups
+    starts: Array
+    majorants: Array
+    ends: Array
+    """Where each cell's attempts end."""
+    overrun: Array
 
-    def count(tally: Tally, attempts: Attempt, outcomes: Outcome) -> Tally:
-        too_fast = outcomes.speed_squared > take(majorants, attempts.cell) ** 2
-        violated = too_fast & (speed_exponent(gas) > 0)
-        violated |= False if outcomes.clipped is None else outcomes.clipped
+    @classmethod
+    def of(
+        cls, seed: random.Seed, reference: Reference, cells: Groups, majorants: Array, dt: Array
+    ) -> "Attempts":
+        """Those of a time ``dt``."""
+        expected = expected_attempts(reference, cells, majorants, dt)
+        overrun = ~(expected.sum() <= min(_MOST_ATTEMPTS * cells.of.size, 2**29))
+        ends = jnp.cumsum(_rounded_at_random(seed, jnp.where(overrun, 0, expected)), dtype=np.int32)
+        return cls(seed, reference.gas, cells, cells.starts, majorants, ends, overrun)
+
+    def draw(self, n: Array, counter: Array | None = None) -> tuple[Array, Attempt]:
+        """The pairs and other inputs of the attempts ``n``. Another ``counter`` draws afresh."""
+        seed, dtype, counter = self.seed, self.majorants.dtype, n if counter is None else counter
+        cell = group_at(self.ends, n, ascending=True)
+        (uniform,) = lax.optimization_barrier(random.uniforms(seed, _ACCEPTANCE, counter, 1, dtype))
+        least = threshold(self.gas, take(self.majorants, cell), uniform)
+        pairs = pick_pairs(seed, self.cells, self.starts, cell, counter)
+        return pairs, Attempt(cell, least, pick_directions(seed, self.gas, counter, dtype))
+
+    def blank_tally(self) -> Tally:
+        """The tally before any is made."""
+        return Tally(self.ends[-1], jnp.int32(0), jnp.int32(0), self.majorants, self.overrun)
+
+    def count(self, tally: Tally, attempts: Attempt, outcomes: Outcome) -> Tally:
+        """The tally with these outcomes added."""
+        too_fast = outcomes.speed_squared > take(self.majorants, attempts.cell) ** 2
+        violated = too_fast & (speed_exponent(self.gas) > 0)
         fastest = tally.majorants.at[attempts.cell]
         return tally._replace(
             collisions=tally.collisions + outcomes.accepted.sum(dtype=np.int32),
@@ -186,9 +164,12 @@ def collide_in_cells(
             majorants=fastest.max(jnp.sqrt(outcomes.speed_squared), mode="promise_in_bounds"),
         )
 
-    zero = jnp.int32(0)
-    events = PairEvents(draw, partial(collide, gas, acceptance), zero, ends[-1], _BLOCK, count)
-    return in_order(events, molecules, Tally(ends[-1], zero, zero, majorants, overrun))
+
+def collide_in_cells(attempts: Attempts, velocities: Array) -> tuple[Array, Tally]:
+    """Make the attempts, one after another."""
+    first, last, rule = jnp.int32(0), attempts.ends[-1], partial(collide, attempts.gas)
+    events = PairEvents(attempts.draw, rule, first, last, BLOCK, attempts.count)
+    return in_order(events, velocities, attempts.blank_tally())
 
 
 def _rounded_at_random(seed: random.Seed, expected: Array) -> Array:

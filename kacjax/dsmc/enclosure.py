@@ -3,6 +3,7 @@
 import dataclasses
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,14 +12,15 @@ from kacjax.core import random
 from kacjax.core.groups import add_by_group
 from kacjax.core.loops import take
 from kacjax.dsmc import surfaces
-from kacjax.dsmc.particles import Particles, Reference, squared
+from kacjax.dsmc.particles import Particles, Reference
 from kacjax.dsmc.plane import rays
 from kacjax.dsmc.plane.boundaries import Boundary, Periodic, Reservoir, Vacuum
 from kacjax.dsmc.plane.outline import Outline
 from kacjax.dsmc.plane.rays import NO_SEGMENT, Ray
 from kacjax.dsmc.region import Region
-from kacjax.dsmc.scheme import Scheme
+from kacjax.dsmc.scheme import Scheme, counted_by_wall
 from kacjax.dsmc.surfaces import Axes, Impact
+from kacjax.dsmc.weights import Arrivals, Weight
 
 
 class Flying(NamedTuple):
@@ -63,10 +65,10 @@ class Enclosure:
         return (flying, cell), hindered
 
     def arrive(
-        self, _index: Array, flying: Flying, real: Array, weights: Array | None
-    ) -> tuple[Flying, Array, Array | None]:
-        """Fly to the next boundary, or to the end of the step. ``weights`` sums what arrives."""
-        region, (x, v, own_weights, _) = self.region, flying.particles
+        self, _index: Array, flying: Flying, real: Array, arrivals: Arrivals
+    ) -> tuple[Flying, Array, Arrivals]:
+        """Fly to the next boundary, or to the end of the step."""
+        region, (x, v, weights, _) = self.region, flying.particles
         time, side = flying.time_left, jnp.full(len(x), NO_SEGMENT, np.int32)
         for axis, size in enumerate(region.size):
             speed, far = v[:, axis], v[:, axis] > 0
@@ -91,17 +93,15 @@ class Enclosure:
             segment = jnp.where(on_body, hit.segment + region.side_segments, segment)
         positions, segment = lax.optimization_barrier((jnp.stack(place, axis=1), segment))
         arrived = real & (segment != NO_SEGMENT)
-        if weights is not None:
-            rows = jnp.stack([own_weights, jnp.ones_like(own_weights)], axis=1)
-            weights = add_by_group(weights, segment, rows, arrived)
+        arrivals = arrivals.plus(segment, weights, arrived)
         particles = flying.particles._replace(positions=positions)
-        return Flying(particles, flying.time_left - time, segment), arrived, weights
+        return Flying(particles, flying.time_left - time, segment), arrived, arrivals
 
     def leave(
         self,
         seed: random.Seed,
         scheme: Scheme,
-        arriving: Array | None,
+        arriving: Weight | None,
         end: Array,
         index: Array,
         flying: Flying,
@@ -124,12 +124,11 @@ class Enclosure:
             scheme.reflected(weights, arriving, reflection),
             present,
         )
-        frame = reflection.surface.velocity
-        brought = scheme.counted(weights, tally_rows(incident - frame))
-        taken = scheme.counted(after.weights, tally_rows(reflection.velocity - frame))
+        brought = counted_by_wall(scheme, weights, reflection, incident)
+        taken = counted_by_wall(scheme, after.weights, reflection, reflection.velocity)
         if present is not None:
             gone = surfaces.is_of(self.boundaries, boundary, Reservoir | Vacuum)
-            after, taken = after.without(gone), jnp.where(gone[:, None], 0, taken)
+            after, taken = after.without(gone), jax.vmap(jnp.where, (0, None, 0))(gone, 0, taken)
         if any(isinstance(own, Periodic) for own in self.boundaries):
             wraps = surfaces.is_of(self.boundaries, boundary, Periodic)[:, None]
             sizes = jnp.array([self.region.size], x.dtype)
@@ -163,8 +162,3 @@ class Enclosure:
 
 def _ray(x: Array, v: Array) -> Ray:
     return Ray(x[:, 0], x[:, 1], v[:, 0], v[:, 1])
-
-
-def tally_rows(v: Array) -> Array:
-    """Each particle's momentum, energy and mass, as a row of a tally."""
-    return jnp.stack([*v.T, squared(v) / 2, jnp.ones_like(v[:, 0])], axis=1)

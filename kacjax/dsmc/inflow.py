@@ -7,7 +7,7 @@ at the rate of the bound, and each enters with the ratio of the two. So no loop 
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -19,6 +19,7 @@ from kacjax.core import random
 from kacjax.core.loops import once
 from kacjax.core.variates import exponential, unit_circle
 from kacjax.dsmc.gas import Gas
+from kacjax.dsmc.particles import squared
 from kacjax.dsmc.plane.boundaries import Boundary, Reservoir
 from kacjax.dsmc.region import Side
 
@@ -49,6 +50,16 @@ class Inlets(NamedTuple):
         """In molecules, for a unit time."""
         flux = self.density * self.thermal_speed * (0.5 / _ROOT_PI + self.stream)
         return flux * (self.end - self.start)
+
+    def log_maxwellian(self, v: Array) -> Array:
+        """The logarithm of each reservoir's f at a velocity (inward, along, z)."""
+        drift = jnp.stack([self.inward, self.along, self.z], axis=1)
+        return log_maxwellian(self.density, drift, self.thermal_speed, v)
+
+
+def log_maxwellian(density: Array, drift: Array | float, thermal_speed: Array, v: Array) -> Array:
+    """The logarithm of a Maxwellian, but for a constant."""
+    return jnp.log(density) - 3 * jnp.log(thermal_speed) - squared(v - drift) / thermal_speed**2
 
 
 def inlets_of(
@@ -88,6 +99,8 @@ class Entrants(NamedTuple):
     """Candidates, of which some enter."""
 
     inlet: Inlets
+    inlet_in: Callable[[Any], Inlets]
+    """The same inlets, as another flow has them."""
     enters: Array
     place: Array
     """Along the side."""
@@ -97,11 +110,16 @@ class Entrants(NamedTuple):
     """What is left of the step when it enters."""
 
 
-def entrants(seed: random.Seed, inlets: Inlets, queue: Queue, n: Array) -> Entrants:
+def entrants(
+    seed: random.Seed, inlets: Inlets, sides: Sequence[Side], queue: Queue, n: Array
+) -> Entrants:
     """The candidates numbered ``n``."""
     dtype = inlets.density.dtype
     which = jnp.sum(n[:, None] >= queue.ends[None, :-1], axis=1, dtype=np.int32)
     inlet = lax.optimization_barrier(jax.tree.map(lambda x: x[which], inlets))
+
+    def inlet_in(flow: Any) -> Inlets:
+        return jax.tree.map(lambda x: x[which], inlets_of(flow.gas, flow.boundaries, sides, dtype))
 
     def pair(slot: int) -> tuple[Array, Array]:
         first, second = random.uniforms(seed, slot, n, 2, dtype)
@@ -122,4 +140,4 @@ def entrants(seed: random.Seed, inlets: Inlets, queue: Queue, n: Array) -> Entra
     velocity = [c * speed, inlet.along + c * radius * cos, inlet.z + c * radius * sin]
     place = inlet.start + where * (inlet.end - inlet.start)
     drawn = lax.optimization_barrier((enters, place, jnp.stack(velocity, axis=1), when))
-    return Entrants(inlet, *drawn)
+    return Entrants(inlet, inlet_in, *drawn)

@@ -30,12 +30,27 @@ class Moments(NamedTuple):
     """Of c_i c^2."""
 
 
-def functions(c: Any) -> Any:
-    """1, c_i, c_i c_j (i <= j) and c_i c^2, as one row for each particle."""
+def terms(c: Any) -> list[Any]:
+    """1, c_i, c_i c_j (i <= j) and c_i c^2, each with an entry for each particle."""
     first = [c[:, axis] for axis in range(3)]
     second = [first[i] * first[j] for i, j in _PAIRS]
     third = [component * squared(c) for component in first]
-    return numpy_for(c).stack([1 + 0 * first[0], *first, *second, *third], axis=1)
+    return [1 + 0 * first[0], *first, *second, *third]
+
+
+def functions(c: Any) -> Any:
+    """The :func:`terms`, as one row for each particle."""
+    return numpy_for(c).stack(terms(c), axis=1)
+
+
+def invariants(c: Array) -> list[Array]:
+    """The five that collisions keep: 1, c_x, c_y, c_z and c^2."""
+    return [jnp.ones_like(c[..., 0]), c[..., 0], c[..., 1], c[..., 2], squared(c)]
+
+
+COUNT = 13
+INVARIANTS = np.vstack([np.eye(4, COUNT), [0] * 4 + [i == j for i, j in _PAIRS] + [0] * 3])
+"""The matrix that takes the functions to the invariants."""
 
 
 def named(rows: Array) -> Moments:
@@ -51,6 +66,15 @@ def equilibrium_products() -> np.ndarray:
     points = np.array(list(itertools.product(range(4), repeat=3)))
     rows = functions(nodes[points])
     return rows.T * (shares / shares.sum())[points].prod(axis=1) @ rows
+
+
+@cache
+def gradients() -> np.ndarray:
+    """The matrix that takes a row of the functions to their gradients, three entries for each."""
+    points, step = np.array(list(itertools.product([-1.0, 0, 1, 2], repeat=3))), 1e-20
+    # A complex step differentiates a polynomial to rounding.
+    slopes = np.stack([functions(points + 1j * step * e).imag / step for e in np.eye(3)], axis=2)
+    return np.linalg.lstsq(functions(points), slopes.reshape(len(points), -1))[0].round(9)
 
 
 EQUILIBRIUM_MEANS = np.array([1, 0, 0, 0, *(0.5 * (i == j) for i, j in _PAIRS), 0, 0, 0])

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -23,7 +24,9 @@ class Particles(NamedTuple):
         """With these places emptied."""
         return self._replace(
             velocities=jnp.where(gone[:, None], 0, self.velocities),
-            weights=None if self.weights is None else jnp.where(gone, 1, self.weights),
+            weights=jax.tree.map(
+                lambda w: jax.vmap(jnp.where, (0, None, 0))(gone, 1, w), self.weights
+            ),
             present=self.present & ~gone,
         )
 
@@ -44,6 +47,8 @@ class Reference(NamedTuple):
     """Whether the number of particles varies."""
     openness: Any = None
     """The fraction of each cell that is gas. None if all are whole."""
+    tally_axes: tuple[int, ...] = ()
+    """The further axes of every tally: one for a value and its derivatives, if there are any."""
 
     def over_openness(self, values: Array) -> Array:
         """Each cell's value over its fraction of gas, or 0 where it has none."""

@@ -16,10 +16,10 @@ from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.resampling import MOMENT_SETS
 from kacjax.dsmc.results import on_grid
 from kacjax.dsmc.simulation import Counts, Progress, Simulation
+from kacjax.dsmc.smoothing import Stabilisation
 from kacjax.dsmc.sorting import FIRST_SORT
 from kacjax.dsmc.state import AnyState, as_state, particles_of, ready_to_step, with_particles
 from kacjax.dsmc.stepping import MAX_STEPS, advance, resample_cells, seed_of_steps
-from kacjax.dsmc.weighted import Stabilisation
 
 
 def step(
@@ -39,7 +39,7 @@ def step(
         state: From :func:`init`, or an earlier step.
         steps: How many to take.
         smoothing: Under variance reduction, smooth the weights that collide. Without, they diverge.
-        entropy: Then restore their moments by cross-entropy. Without, the results are biased.
+        entropy: Keep their 13 moments in doing so. Without, the results are biased.
 
     >>> import jax, kacjax as kj
     >>> flow, key = kj.dsmc.couette(1.0), jax.random.key(0)
@@ -58,10 +58,12 @@ def _step(
 ) -> tuple[Any, Counts]:
     simulation = Simulation.of(flow, state, stabilisation)
     done = advance(seed_of_steps(key), simulation, Progress.begin(simulation, state), steps)
-    if done.sorting is None:
-        return done.state, done.counts.value
-    # A user may follow a particle by its place in the arrays.
-    particles = when(steps >= FIRST_SORT, done.sorting.undone, particles_of(done.state))
+    particles = particles_of(done.state)
+    if state.weights is not None:
+        particles = particles._replace(weights=particles.weights.raw[:, 0])
+    if done.sorting is not None:
+        # A user may follow a particle by its place in the arrays.
+        particles = when(steps >= FIRST_SORT, done.sorting.undone, particles)
     return with_particles(done.state, particles), done.counts.value
 
 
@@ -100,7 +102,8 @@ def measure(flow: Flow | Plane, state: AnyState) -> Profiles:
 def _measure(flow: AnyFlow, state: AnyState) -> Profiles:
     simulation = Simulation.of(flow, state, Stabilisation())
     scheme, cells = simulation.scheme, simulation.cells_of(state)
-    profiles = scheme.profiles(scheme.sums(particles_of(state), cells, averaged=False), 1)
+    particles, _ = scheme.begin(particles_of(state))
+    profiles = scheme.profiles(scheme.sums(particles, cells, averaged=False), 1)
     return jax.tree.map(
         partial(nan_unless_ok, state.status), on_grid(state.majorants.shape, profiles)
     )

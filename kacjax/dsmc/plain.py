@@ -8,28 +8,13 @@ from jax import Array
 
 from kacjax.core import random
 from kacjax.core.groups import Groups
-from kacjax.core.variates import exponential
 from kacjax.dsmc import moments
-from kacjax.dsmc.collisions import Decision, Molecule, collide_in_cells
+from kacjax.dsmc.collisions import Attempts, collide_in_cells
 from kacjax.dsmc.flow import Profiles
-from kacjax.dsmc.gas import Gas, speed_exponent
+from kacjax.dsmc.inflow import Entrants
 from kacjax.dsmc.particles import Particles, Reference
-from kacjax.dsmc.scheme import Collided
+from kacjax.dsmc.scheme import Collided, InAFlow, Push
 from kacjax.dsmc.walls import Reflection
-
-
-class BirdAcceptance(NamedTuple):
-    """Accept when u < (g / g_max)^p, where σ(g) g grows as g^p."""
-
-    gas: Gas
-    headroom: float = 1.0
-
-    def lots(self, cell: Array, majorant: Array, uniform: Array) -> Array:
-        """The g^2 above which each pair is accepted. Solving for it spares the loop a power."""
-        return majorant**2 * jnp.exp(-2 / speed_exponent(self.gas) * exponential(uniform))
-
-    def decide(self, lot: Array, speed_squared: Array, first: None, second: None) -> Decision:
-        return Decision(speed_squared > lot)
 
 
 class Plain(NamedTuple):
@@ -38,28 +23,34 @@ class Plain(NamedTuple):
     reference: Reference
     uncounted_pressure: float = 0.0
 
-    def accelerated(self, particles: Particles, velocities: Array) -> Particles:
-        return particles._replace(velocities=velocities)
+    def begin(self, particles: Particles) -> tuple[Particles, None]:
+        return particles, None
+
+    def accelerated(
+        self, particles: Particles, memory: None, cells: Groups, push: Push
+    ) -> tuple[Particles, None]:
+        return particles._replace(velocities=particles.velocities + push.kick), None
 
     def collide(
-        self, seed: random.Seed, particles: Particles, cells: Groups, majorants: Array, dt: Array
+        self,
+        seed: random.Seed,
+        particles: Particles,
+        memory: None,
+        cells: Groups,
+        majorants: Array,
+        dt: Array,
     ) -> Collided:
-        acceptance, before = BirdAcceptance(self.reference.gas), Molecule(particles.velocities)
-        after, tally = collide_in_cells(
-            seed, self.reference, acceptance, before, cells, majorants, dt
-        )
-        return Collided(particles._replace(velocities=after.velocity), tally)
-
-    def arriving(self, weights: None, at_wall: Array) -> None:
-        return None
+        attempts = Attempts.of(seed, self.reference, cells, majorants, dt)
+        velocities, tally = collide_in_cells(attempts, particles.velocities)
+        return Collided(particles._replace(velocities=velocities), tally, None)
 
     def reflected(self, weights: None, arriving: None, reflection: Reflection) -> None:
         return None
 
-    def entering(self, density: Array, drift: Array, thermal_speed: Array, v: Array) -> None:
+    def entering(self, entrants: Entrants) -> None:
         return None
 
-    def counted(self, weights: None, values: Array) -> Array:
+    def counted(self, weights: None, values: Array, values_in: InAFlow | None = None) -> Array:
         return values
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> Array:

@@ -71,28 +71,44 @@ class PlaneRun(NamedTuple):
     status: Array
 
 
+AnyRun = Run | OpenRun | PlaneRun
+_OF_THE_GAS = ("profiles", "walls", "surfaces", "forces", "mass_flow")
+
+
 def results(
     simulation: Simulation, timetable: Timetable, start: AnyState, end: Progress, record: Record
 ) -> Any:
-    """A :class:`Run`, an :class:`OpenRun` or a :class:`PlaneRun`."""
+    """A :class:`Run`, an :class:`OpenRun` or a :class:`PlaneRun`.
+
+    With tangent weights, each property of the gas has a last axis: its value, then its derivatives.
+    """
     (reference, geometry, scheme, _), dtype = simulation, start.dt.dtype
     lost = ~jnp.isfinite(end.state.velocities).all()
+    if reference.tally_axes:
+        lost |= ~jnp.isfinite(end.state.weights.raw).all()  # type: ignore[union-attr]
     status = with_failure(end.state, (lost, Status.NON_FINITE)).status
     duration = jnp.maximum(timetable.span, 1).astype(dtype) * start.dt
     shape = start.majorants.shape
     kind: Any = PlaneRun if len(shape) > 1 else OpenRun if isinstance(start, OpenState) else Run
 
-    def of_row(row: Record, number: Array) -> dict[str, Any]:
-        scale = reference.share * reference.gas.mass / duration
-        fluxes = geometry.wall_fluxes(row.received.value, scale, scheme.uncounted_pressure)
-        profiles = scheme.profiles(row.sums.value, row.samples.astype(dtype))
-        found: dict[str, Any] = {"profiles": on_grid(shape, profiles)}
-        found["surfaces" if kind is PlaneRun else "walls"] = fluxes
+    scale = reference.share * reference.gas.mass / duration
+
+    def at_boundaries(received: Any) -> dict[str, Any]:
+        fluxes = geometry.wall_fluxes(received, scale, scheme.uncounted_pressure)
+        found: dict[str, Any] = {"surfaces" if kind is PlaneRun else "walls": fluxes}
         if isinstance(geometry, Box) and fluxes is not None:
             if kind is not Run:
-                found["mass_flow"] = _mass_flow(geometry, row.received.value.mass * scale)
+                found["mass_flow"] = _mass_flow(geometry, received.mass * scale)
             if kind is PlaneRun:
                 found["forces"] = _forces(geometry.region, fluxes)
+        return found
+
+    def of_row(row: Record, number: Array) -> dict[str, Any]:
+        received = row.received.value
+        each = reference.tally_axes and received is not None
+        found = (jax.vmap(at_boundaries, -1, -1) if each else at_boundaries)(received)
+        profiles = scheme.profiles(row.sums.value, row.samples.astype(dtype))
+        found["profiles"] = on_grid(shape, profiles)
         steps = start.steps + timetable.burn_in + timetable.span * (number + 1)
         return jax.tree.map(partial(nan_unless_ok, status), found) | {
             "time": steps.astype(dtype) * start.dt,
@@ -104,6 +120,15 @@ def results(
     if timetable.snapshots is None:
         rows = jax.tree.map(lambda x: x[0], rows)
     return kind(**rows, counts=end.counts.value, status=status)
+
+
+def values_and_changes(both: Any, extra_collisions: Array) -> tuple[Any, Any]:
+    """The :func:`results` of tangent weights as a plain run, and as its derivatives or None."""
+    own = {name: x for name, x in both._asdict().items() if name in _OF_THE_GAS}
+    run = both._replace(**jax.tree.map(lambda x: x[..., 0], own), weight_spread=None)
+    nothing = type(both)(*[None] * len(both))
+    counts = Counts(None, nan_unless_ok(both.status, extra_collisions), None, None)  # type: ignore[arg-type]
+    return run, nothing._replace(**jax.tree.map(lambda x: x[..., 1:], own), counts=counts)
 
 
 def on_grid(shape: tuple[int, ...], profiles: Profiles) -> Profiles:

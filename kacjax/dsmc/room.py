@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import numpy as np
-from scipy.special import erf
 
 from kacjax.core import checks
 from kacjax.dsmc.checked import AnyFlow
@@ -14,7 +13,7 @@ from kacjax.dsmc.region import gas_volume, mean_start_density, region_of
 from kacjax.dsmc.wall_states import wall_states
 
 _WHEN_TRACED, _SPARE, _SIGMAS = 2.0, 1.03, 8
-_ROOT_PI = math.sqrt(math.pi)
+_ROOT_PI, _erf = math.sqrt(math.pi), np.vectorize(math.erf, otypes=[float])
 
 
 def is_open(flow: AnyFlow) -> bool:
@@ -66,7 +65,7 @@ def _fullest(flow: AnyFlow, shape: tuple[int, ...], states: dict[int, Any]) -> t
     def crossings(own: Reservoir, normal: np.ndarray) -> np.ndarray:
         c = gas.thermal_speed(own.temperature)
         s = normal @ own.velocity[:2] / c
-        return own.density * c * (np.exp(-(s**2)) / _ROOT_PI + s * (1 + erf(s))) / 2
+        return own.density * c * (np.exp(-(s**2)) / _ROOT_PI + s * (1 + _erf(s))) / 2
 
     entering = candidates = 0.0
     for number, own in reservoirs.items():

@@ -1,6 +1,5 @@
 """What stays fixed in a run, and what changes."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -10,6 +9,7 @@ from kacjax.core.compensated import RunningSum
 from kacjax.core.groups import Groups, group
 from kacjax.dsmc.box import Box
 from kacjax.dsmc.checked import AnyFlow
+from kacjax.dsmc.directions import Directions
 from kacjax.dsmc.geometry import Geometry
 from kacjax.dsmc.particles import Reference
 from kacjax.dsmc.plain import Plain
@@ -18,9 +18,11 @@ from kacjax.dsmc.plane.outline import outline_of
 from kacjax.dsmc.region import Region, mean_start_density, region_of
 from kacjax.dsmc.scheme import Scheme
 from kacjax.dsmc.slab import PeriodicSlab, WalledSlab
+from kacjax.dsmc.smoothing import Stabilisation
 from kacjax.dsmc.sorting import Sorting
-from kacjax.dsmc.state import AnyState, OpenState, particles_of
-from kacjax.dsmc.weighted import Stabilisation, Weighted
+from kacjax.dsmc.state import AnyState, OpenState, particles_of, with_particles
+from kacjax.dsmc.tangents import Tangents
+from kacjax.dsmc.weighted import Weighted
 
 
 class Counts(NamedTuple):
@@ -31,7 +33,7 @@ class Counts(NamedTuple):
     violations: Array
     """Attempts that passed their cell's majorant. Above 1e-3 of the attempts, they cause bias."""
     failed_cells: Array
-    """Cross-entropy solves and resamplings that failed. Such a cell is left as it was."""
+    """Resamplings that failed. Such a cell is left as it was."""
 
 
 class Simulation(NamedTuple):
@@ -40,11 +42,17 @@ class Simulation(NamedTuple):
     reference: Reference
     geometry: Geometry
     scheme: Scheme
-    force: Callable[[Array, Array], Any] | None
+    flow: AnyFlow
 
     @classmethod
-    def of(cls, flow: AnyFlow, state: AnyState, stabilisation: Stabilisation) -> "Simulation":
-        """For a flow in the precision of this state."""
+    def of(
+        cls,
+        flow: AnyFlow,
+        state: AnyState,
+        stabilisation: Stabilisation,
+        directions: Directions | None = None,
+    ) -> "Simulation":
+        """For a flow in the precision of this state, and the ``directions`` of its derivatives."""
         region, size = region_of(flow, state.majorants.shape), len(state.positions)
         if isinstance(state, OpenState):
             size, share = state.nominal.particles, state.share
@@ -56,9 +64,14 @@ class Simulation(NamedTuple):
             per_cell=size / region.whole_cells,
             is_open=isinstance(state, OpenState),
             openness=region.openness,
+            tally_axes=() if directions is None else (1 + directions.count,),
         )
-        scheme = Plain(reference) if state.weights is None else Weighted(reference, stabilisation)
-        return cls(reference, _geometry(flow, region, reference), scheme, flow.force)
+        scheme: Scheme = Plain(reference)
+        if directions is not None:
+            scheme = Tangents(reference, stabilisation, flow, directions)
+        elif state.weights is not None:
+            scheme = Weighted(reference, stabilisation)
+        return cls(reference, _geometry(flow, region, reference), scheme, flow)
 
     def cells_of(self, state: AnyState) -> Groups:
         """Index particles by cell."""
@@ -78,7 +91,7 @@ def _geometry(flow: AnyFlow, region: Region, reference: Reference) -> Geometry:
         return Box(region, flow.boundaries, None, reference)
     if flow.walls is None:
         return PeriodicSlab(flow.length, *region.shape)
-    return WalledSlab(flow.length, region.shape[0], flow.walls, flow.gas)
+    return WalledSlab(flow.length, region.shape[0], flow.walls, flow.gas, reference.tally_axes)
 
 
 class Progress(NamedTuple):
@@ -91,15 +104,19 @@ class Progress(NamedTuple):
     received: RunningSum
     """Of what the walls have had."""
     sorting: Sorting | None
+    memory: Any
+    """The scheme's."""
 
     @classmethod
     def begin(cls, simulation: Simulation, state: AnyState) -> "Progress":
         """With nothing summed yet."""
         counts = Counts(*[jnp.zeros_like(state.dt)] * len(Counts._fields))
+        particles, memory = simulation.scheme.begin(particles_of(state))
         return cls(
-            state,
+            with_particles(state, particles),
             simulation.cells_of(state),
             RunningSum.like(counts),
             RunningSum.like(simulation.geometry.nothing_received()),
             Sorting.begin(len(state.positions), state.steps),
+            memory,
         )

@@ -16,8 +16,9 @@ from kacjax.dsmc.flow import Wall
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
 from kacjax.dsmc.particles import Particles
-from kacjax.dsmc.scheme import Scheme
-from kacjax.dsmc.walls import Received, Surface, carried, reflect
+from kacjax.dsmc.scheme import Scheme, counted_by_wall
+from kacjax.dsmc.walls import Received, Surface, reflect
+from kacjax.dsmc.weights import Arrivals, Weight
 
 _INWARD = np.array([1, -1])
 
@@ -76,6 +77,7 @@ class WalledSlab(_Slab):
     walls: Wall
     """Each field holds the values of both."""
     gas: Gas
+    tally_axes: tuple[int, ...]
 
     def fly(
         self,
@@ -99,7 +101,7 @@ class WalledSlab(_Slab):
         return lax.while_loop(bouncing, bounce, (jnp.int32(0), start))[1]
 
     def nothing_received(self) -> Received:
-        return Received(jnp.zeros((2, 3), self.length.dtype), jnp.zeros(2, self.length.dtype))
+        return Received.of(jnp.zeros((2, 5, *self.tally_axes), self.length.dtype))
 
     def wall_fluxes(self, received: Any, scale: Array, pressure: Array | float) -> WallFluxes:
         momentum, energy = (x * (scale * (self.length / self.cells)) for x in received[:2])
@@ -109,49 +111,66 @@ class WalledSlab(_Slab):
     def _is_outside(self, x: Array) -> Array:
         return (x < 0) | (x > self.length)
 
-    def _surface(self, x: Array) -> Surface:
-        """The wall that each of these positions has passed."""
-        far = x > 0
+    def _mean_arriving(self, particles: Particles, outside: Array) -> Weight | None:
+        """The mean weight of the particles that have passed each wall."""
+        if particles.weights is None:
+            return None
 
-        def own(both: Any) -> Array:
-            return jnp.where(far, both[1], both[0])
+        def arrive(_: Array, some: Particles, hit: Array) -> tuple[Particles, Arrivals]:
+            def by_wall(values: Array) -> Array:
+                return _sums_by_wall(some.positions, hit, values)
 
-        along_y, along_z = self.walls.velocity.T
-        return Surface(
-            wall=far.astype(np.int32),
-            inward=own(_INWARD.astype(x.dtype)),
-            velocity=jnp.stack([0 * x, own(along_y), own(along_z)], axis=1),
-            thermal_speed=own(self.gas.thermal_speed(self.walls.temperature)),
-            accommodation=own(self.walls.accommodation),
-        )
+            ones = jnp.ones_like(some.positions)[:, None]
+            return some, Arrivals(jax.tree.map(by_wall, some.weights), by_wall(ones))
+
+        return change_flagged(arrive, outside, particles)[1].mean
 
     def _bounce(
         self, seed: random.Seed, scheme: Scheme, particles: Particles
     ) -> tuple[Particles, _Impacts]:
         """Reflect the particles that have passed a wall, and fly them for the rest of the step."""
-        x = particles.positions
-        arriving = scheme.arriving(particles.weights, jnp.stack([x < 0, x > self.length]))
+        outside = self._is_outside(particles.positions)
+        arriving = self._mean_arriving(particles, outside)
 
         def leave_wall(index: Array, before: Particles, hit: Array) -> tuple[Particles, _Impacts]:
-            surface = self._surface(before.positions)
-            reflection = reflect(seed, index, surface, before.velocities)
+            x, v, weights, _ = before
+            surface = _surface(self.gas, self.walls, x)
+            reflection = reflect(
+                seed, index, surface, lambda flow: _surface(flow.gas, flow.walls, x), v
+            )
             wall_x = jnp.where(surface.wall == 1, self.length, 0)
-            time_left = (before.positions - wall_x) / before.velocities[:, 0]
+            time_left = (x - wall_x) / v[:, 0]
             after = Particles(
                 wall_x + reflection.velocity[:, 0] * time_left,
                 reflection.velocity,
-                scheme.reflected(before.weights, arriving, reflection),
+                scheme.reflected(weights, arriving, reflection),
             )
+            brought = counted_by_wall(scheme, weights, reflection, v)
+            taken = counted_by_wall(scheme, after.weights, reflection, after.velocities)
+            beyond = jnp.sum(hit & self._is_outside(after.positions), dtype=np.int32)
+            return after, _Impacts(Received.of(_sums_by_wall(x, hit, brought - taken)), beyond)
 
-            def by_wall(brought: Array, taken: Array) -> Array:
-                left = scheme.counted(before.weights, brought) - scheme.counted(
-                    after.weights, taken
-                )
-                hits = hit[None] & (surface.wall[None] == np.arange(2)[:, None])
-                return jnp.where(hits.reshape(2, -1, *[1] * (left.ndim - 1)), left[None], 0).sum(1)
+        return change_flagged(leave_wall, outside, particles)
 
-            both = carried(surface, before.velocities), carried(surface, after.velocities)
-            outside = jnp.sum(hit & self._is_outside(after.positions), dtype=np.int32)
-            return after, _Impacts(jax.tree.map(by_wall, *both), outside)
 
-        return change_flagged(leave_wall, self._is_outside(x), particles)
+def _surface(gas: Gas, walls: Wall, x: Array) -> Surface:
+    """The wall that each of these positions has passed."""
+    far = x > 0
+
+    def own(both: Any) -> Array:
+        return jnp.where(far, both[1], both[0])
+
+    along_y, along_z = walls.velocity.T
+    return Surface(
+        wall=far.astype(np.int32),
+        inward=own(_INWARD.astype(x.dtype)),
+        velocity=jnp.stack([0 * x, own(along_y), own(along_z)], axis=1),
+        thermal_speed=own(gas.thermal_speed(walls.temperature)),
+        accommodation=own(walls.accommodation),
+    )
+
+
+def _sums_by_wall(x: Array, hit: Array, values: Array) -> Array:
+    """For each wall, the sum of the values of the particles that have hit it."""
+    hits = hit[None] & jnp.stack([x <= 0, x > 0])
+    return jnp.where(hits.reshape(2, -1, *[1] * (values.ndim - 1)), values[None], 0).sum(axis=1)

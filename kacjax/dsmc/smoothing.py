@@ -1,44 +1,48 @@
-"""Keeping equilibrium weights from diverging: smooth them, then restore their moments."""
+"""Keeping weights from diverging: average them over boxes in velocity, and keep their moments.
+
+The slides smooth first, and then restore the moments by cross-entropy (3.2). For a small change
+that is least squares, and here one fit does both: to a constant in each box, plus a combination of
+the thirteen moment functions. So it keeps the sum in every box, and every moment.
+"""
 
 import math
-from typing import Any
+from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from kacjax import closure
 from kacjax.core import random
 from kacjax.core.groups import Groups, group
-from kacjax.dsmc.invariants import FEW
+from kacjax.core.loops import floor_index, take
+from kacjax.dsmc import moments
+from kacjax.dsmc.cell_fits import evaluate, product, solve
 
 _IN_A_BOX = 10
-_SHARE_LEFT, _ROUNDING = 0.04, 1e-13
-"""The error allowed in restored moments, beside what smoothing does to a weight."""
 
 
-def smooth(
-    seed: random.Seed, cells: Groups, per_cell: float, peculiar: Array, weights: Array
-) -> Array:
-    """Average the weights of each cell over boxes in velocity that hold ten to twenty particles.
+class Stabilisation(NamedTuple):
+    """What is done to the weights that collide."""
 
-    The boxes are equally likely under the cell's Maxwellian. They never straddle v_x = 0 by more
-    than the mean velocity, and are turned about x at random. It costs O(n).
+    smoothing: bool = True
+    entropy: bool = True
+    """Whether smoothing keeps their moments."""
+
+
+def in_boxes(seed: random.Seed, cells: Groups, per_cell: float, peculiar: Array) -> Groups:
+    """Index each cell's particles by boxes in velocity that hold ten to twenty of them.
+
+    The boxes are about equally likely under the cell's Maxwellian. They never straddle v_x = 0 by
+    more than the mean velocity, and are turned about x at random.
     """
-    size = cells.counts.size
-    angle = 2 * math.pi * random.uniforms(seed, 0, 0, 1, weights.dtype)[0]
-    (x, y, z), cos, sin = peculiar.T, jnp.cos(angle), jnp.sin(angle)
-    box = cells.of
+    angle = 2 * math.pi * random.uniforms(seed, 0, 0, 1, peculiar.dtype)[0]
+    cos, sin = lax.optimization_barrier((jnp.cos(angle), jnp.sin(angle)))
+    (x, y, z), box, size = peculiar.T, cells.of, cells.counts.size
     axes = x, cos * y + sin * z, cos * z - sin * y
     for c, boxes in zip(axes, _boxes(per_cell), strict=True):
         below = (1 + c / jnp.sqrt(c * c + 0.5)) / 2
-        box = box * boxes + jnp.clip((below * boxes).astype(np.int32), 0, boxes - 1)
+        box = box * boxes + jnp.minimum(floor_index(abs(below) * boxes), boxes - 1)
         size *= boxes
-    present = box < size
-    in_boxes = group(box, size, present)
-    means = in_boxes.sums(weights) / in_boxes.counts.astype(weights.dtype)
-    return jnp.where(present, means[box], weights)
+    return group(box, size, box < size)
 
 
 def _boxes(particles: float) -> list[int]:
@@ -53,32 +57,25 @@ def _boxes(particles: float) -> list[int]:
         boxes = more
 
 
-def restore(
-    cells: Groups, per_cell: float, peculiar: Array, raw: Array, smoothed: Array
-) -> tuple[Array, Array]:
-    """Give smoothed weights the raw ones' moments, up to the heat flux, by cross-entropy (3.2).
-
-    Returns them and the number of cells whose solve failed. Those cells keep their raw weights,
-    as do cells of few particles and the last particles of an unusually full cell: raw weights are
-    noisier, but unbiased.
-    """
-    basis, room = closure.Basis.moment_set(13), 1.05 * per_cell + 3 * math.sqrt(per_cell)
-    members, exists = cells.table(min(raw.size, math.ceil(room)))
-
-    def solve(members: Array, exists: Array) -> tuple[Array, Any]:
-        v, own, prior = (
-            a.at[members].get(mode="fill", fill_value=0) for a in (peculiar, raw, smoothed)
-        )
-        # With nothing to restore, such a cell does not hold up the others' solves.
-        prior = jnp.where(exists.sum() < FEW, own, prior)
-        moments = jnp.matmul(own, basis(v), precision="highest") / own.sum()
-        # In a slow flow, one Newton step meets this.
-        tolerance = _SHARE_LEFT * jnp.sqrt(jnp.mean((own - prior) ** 2)) + _ROUNDING
-        options: Any = {"mask": exists, "tolerance": jnp.minimum(tolerance, 1e-3), "max_steps": 12}
-        found = closure.reweight(v, moments, basis, weights=prior, **options)
-        solved = found.status == 0
-        return jnp.where(solved, found.weights * (own.sum() / prior.sum()), own), ~solved
-
-    restored, failed = jax.vmap(solve)(members, exists)
-    failed &= cells.counts >= FEW
-    return raw.at[members].set(restored, mode="drop"), failed.sum(dtype=np.int32)
+def smooth(
+    cells: Groups, boxes: Groups, peculiar: Array, values: Array, sums: tuple[Array, Array] | None
+) -> Array:
+    """The fitted ``values``, given their :func:`normal_sums`. Without those, each box's mean."""
+    in_box = boxes.sums_of(lambda c, x: jnp.hstack([moments.functions(c), x]), peculiar, values)
+    in_box = in_box.reshape(cells.counts.size, -1, in_box.shape[1])
+    means = in_box / jnp.maximum(in_box[..., :1], 1)
+    mean_functions, mean_values = means[..., 1 : moments.COUNT], means[..., moments.COUNT :]
+    if sums is None:
+        return take(mean_values.reshape(-1, values.shape[1]), boxes.of)
+    # The boxes take the means, and leave the functions what varies within a box.
+    matrices, right_sides = sums[0][:, 1:, 1:], sums[1][:, 1:]
+    functions = in_box[..., 1 : moments.COUNT].swapaxes(1, 2)
+    slopes = solve(
+        matrices - product(functions, mean_functions),
+        right_sides - product(functions, mean_values),
+        scale=matrices,
+    )
+    levels = (mean_values - product(mean_functions, slopes)).reshape(-1, values.shape[1])
+    slopes = jnp.pad(slopes, ((0, 0), (1, 0), (0, 0)))
+    level = take(lax.optimization_barrier(levels), boxes.of)
+    return level + evaluate(cells, slopes, moments.terms(peculiar))

@@ -1,5 +1,7 @@
 """The particles at time 0."""
 
+import inspect
+import traceback
 import warnings
 from functools import partial
 from typing import Any
@@ -91,11 +93,13 @@ def first_state(
     variance_reduction: bool = False,
     dtype: DTypeLike | None = None,
     room: int | None = None,
+    generous: bool = False,
 ) -> Any:
-    """:func:`init`, for a flow that has been checked."""
+    """:func:`init`, for a checked flow. If ``generous``, the default particles suit weights."""
     dtype, weighted, rules = checks.float_dtype(dtype), bool(variance_reduction), rules_of(flow)
     shape = rules.as_cells(flow, cells)
-    particles = rules.default_particles(flow, shape, weighted) if particles is None else particles
+    if particles is None:
+        particles = rules.default_particles(flow, shape, weighted or generous)
     particles = checks.as_count("particles", particles, 1, MAX_PARTICLES)
     dt = checks.as_real("dt", rules.default_dt(flow) if dt is None else dt)
     valid &= checks.positive("dt", dt)
@@ -106,9 +110,17 @@ def first_state(
     if weighted:
         valid &= can_be_weighted(flow, particles / region_of(flow, shape).whole_cells, dtype)
     for sentence in rules.too_coarse(flow, shape, dt):
-        warnings.warn(sentence, stacklevel=3)
+        warnings.warn(sentence, stacklevel=_level_of_caller())
     inputs = traced_inputs((flow._replace(force=None), dt), dtype)
     return _init(key, *inputs, valid, particles, room, shape, weighted)
+
+
+def _level_of_caller() -> int:
+    """The ``stacklevel`` of a warning that names the first line outside the engine and JAX."""
+    caller = inspect.stack(0)[1].frame
+    inside = ("kacjax.dsmc.", "kacjax.core.", "jax.")
+    modules = (frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_stack(caller))
+    return next((n for n, name in enumerate(modules, 1) if not name.startswith(inside)), 1)
 
 
 @partial(jax.jit, static_argnums=(4, 5, 6, 7))

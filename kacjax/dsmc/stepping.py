@@ -9,10 +9,12 @@ import numpy as np
 from jax import Array
 
 from kacjax.core import random
-from kacjax.core.loops import repeat, when
+from kacjax.core.loops import repeat, select, when
 from kacjax.core.status import Status
-from kacjax.dsmc.particles import Particles
+from kacjax.dsmc.carrying import Carrying
+from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.resampling import resampled
+from kacjax.dsmc.scheme import Push
 from kacjax.dsmc.simulation import Counts, Progress, Simulation
 from kacjax.dsmc.state import AnyState, particles_of, with_failure, with_particles
 
@@ -29,19 +31,28 @@ def seed_of_steps(key: Array) -> random.Seed:
 def advance(seed: random.Seed, simulation: Simulation, now: Progress, steps: Array) -> Progress:
     """Take ``steps`` steps. The two halves of the collisions between flights are done as one."""
     steps = jnp.where(now.state.status == Status.OK, steps, 0)
+    scheme = simulation.scheme
+    # Weights that were handed in are stabilised before they first collide, in a turn of its own.
+    lead = scheme.is_due(now.memory).astype(np.int32) if isinstance(scheme, Carrying) else 0
 
-    def turn(n: Array, now: Progress) -> Progress:
+    def turn(number: Array, now: Progress) -> Progress:
         # Under vmap, a lane that has finished or failed goes on with dt = 0.
+        n = number - lead
         live = (n <= steps) & (steps > 0) & (now.state.status == Status.OK)
-        now = when(live & (n > 0), partial(_fly, seed, simulation, live), now)
+        flies = live & (n > 0)
+        now = when(flies, partial(_fly, seed, simulation, flies), now)
         if now.sorting is not None:
             due = live & (now.state.steps >= now.sorting.due)
             now = when(due, partial(_sort, simulation, due), now)
-        part = jnp.where((n == 0) | (n == steps), 0.5, 1).astype(now.state.dt.dtype)
+        part = jnp.where((n == 0) | (n == steps), 0.5, n > 0).astype(now.state.dt.dtype)
         own = random.bits(seed, jnp.where(n == 0, _FIRST_COLLISIONS, _COLLISIONS), now.state.steps)
-        return _interact(own, simulation, now, live * part * now.state.dt)
+        now = _interact(own, simulation, now, live * part * now.state.dt)
+        if isinstance(scheme, Carrying):
+            due = live & ((n == steps) | scheme.is_due(now.memory))
+            now = when(due, partial(_stabilise, own, scheme, due), now)
+        return now
 
-    return repeat(jnp.where(steps > 0, steps + 1, 0), turn, now)
+    return repeat(jnp.where(steps > 0, lead + steps + 1, 0), turn, now)
 
 
 def _fly(seed: random.Seed, simulation: Simulation, live: Array, now: Progress) -> Progress:
@@ -74,28 +85,37 @@ def _sort(simulation: Simulation, live: Array, now: Progress) -> Progress:
 
 def _interact(seed: random.Seed, simulation: Simulation, now: Progress, dt: Array) -> Progress:
     """Apply the force and the collisions of a time ``dt``."""
-    particles = _accelerated(simulation, now.state, dt)
-    done = simulation.scheme.collide(seed, particles, now.cells, now.state.majorants.ravel(), dt)
+    scheme, particles, memory = simulation.scheme, particles_of(now.state), now.memory
+    if simulation.flow.force is not None:
+        kick_in = partial(_kick, now.state, dt)
+        push = Push(kick_in(simulation.flow), kick_in)
+        particles, memory = scheme.accelerated(particles, memory, now.cells, push)
+    done = scheme.collide(seed, particles, memory, now.cells, now.state.majorants.ravel(), dt)
     tally, grid = done.tally, now.state.majorants.shape
     state = with_failure(
         with_particles(now.state, done.particles)._replace(majorants=tally.majorants.reshape(grid)),
-        (done.unstable, Status.WEIGHTS_UNSTABLE),
         (tally.overrun, Status.STEP_TOO_LONG),
     )
-    failed = jnp.asarray(done.failed_cells)
-    counts = Counts(tally.attempts, tally.collisions, tally.violations, failed)
-    return now._replace(state=state, counts=now.counts.plus(counts))
+    counts = Counts(tally.attempts, tally.collisions, tally.violations, jnp.int32(0))
+    return now._replace(state=state, counts=now.counts.plus(counts), memory=done.memory)
 
 
-def _accelerated(simulation: Simulation, state: AnyState, dt: Array) -> Particles:
-    particles, force = particles_of(state), simulation.force
-    if force is None:
-        return particles
-    time = _time(state)
+def _kick(state: AnyState, dt: Array, flow: AnyFlow) -> Array:
+    """The velocity that the flow's force adds to each particle in a time ``dt``."""
+    force: Any = flow.force
+    time, present = _time(state), particles_of(state).present
     push = jax.vmap(lambda x: jnp.asarray(force(x, time)).astype(dt.dtype))(state.positions)
-    if particles.present is not None:
-        push = jnp.where(particles.present[:, None], push, 0)
-    return simulation.scheme.accelerated(particles, state.velocities + push * dt)
+    return (push if present is None else jnp.where(present[:, None], push, 0)) * dt
+
+
+def _stabilise(seed: random.Seed, scheme: Carrying, live: Array, now: Progress) -> Progress:
+    """Give back what collisions have lost, and smooth the weights afresh."""
+    weights, memory, unstable = scheme.stabilised(
+        seed, particles_of(now.state), now.memory, now.cells
+    )
+    weights, memory = select(live, (weights, memory), (now.state.weights, now.memory))
+    state = with_failure(now.state, (live & unstable, Status.WEIGHTS_UNSTABLE))
+    return now._replace(state=state._replace(weights=weights), memory=memory)
 
 
 def resample_cells(

@@ -54,10 +54,8 @@ def is_of(boundaries: Sequence[Boundary], boundary: Array, kind: Any) -> Array:
     return (boundary[:, None] == np.array([numbers], np.int32)).any(axis=1)
 
 
-def scattered(
-    seed: random.Seed, index: Array, gas: Gas, boundaries: Sequence[Boundary], impact: Impact
-) -> Reflection:
-    """How the particles numbered ``index`` leave. All but walls act as mirrors."""
+def surface_at(gas: Gas, boundaries: Sequence[Boundary], impact: Impact) -> Surface:
+    """What each particle has met. All but walls act as mirrors."""
     zero = jnp.zeros_like(impact.time)
 
     def chosen(kind: Any, value: Callable[[Any], Any], default: Any) -> Any:
@@ -79,17 +77,26 @@ def scattered(
         thermal_speed=gas.thermal_speed(jnp.where(temperature > 0, temperature, np.nan)),
         accommodation=chosen(Wall, lambda wall: wall.accommodation, zero),
     )
-    surface = lax.optimization_barrier(surface)
-    reflection = reflect(seed, index, surface, impact.velocity)
     if not any(isinstance(own, CLLWall) for own in boundaries):
+        return surface
+    both = chosen(CLLWall, lambda wall: tuple(wall[2:]), (zero, zero))
+    return surface._replace(cll_accommodations=both)
+
+
+def scattered(
+    seed: random.Seed, index: Array, gas: Gas, boundaries: Sequence[Boundary], impact: Impact
+) -> Reflection:
+    """How the particles numbered ``index`` leave."""
+
+    def surface_in(flow: Any) -> Surface:
+        return surface_at(flow.gas, flow.boundaries, impact)
+
+    surface = lax.optimization_barrier(surface_at(gas, boundaries, impact))
+    reflection = reflect(seed, index, surface, surface_in, impact.velocity)
+    if surface.cll_accommodations is None:
         return reflection
-    incident, on_cll = (
-        impact.velocity - surface.velocity,
-        is_of(boundaries, impact.boundary, CLLWall),
-    )
-    coefficients = chosen(CLLWall, lambda wall: tuple(wall[2:]), (zero, zero))
-    own = random.bits(seed, _CLL, 0)
-    leaving = cll.scatter(own, index, incident, surface.thermal_speed, *coefficients)
-    velocity = jnp.where(on_cll[:, None], leaving + surface.velocity, reflection.velocity)
-    velocity = lax.optimization_barrier(velocity)
-    return reflection._replace(velocity=velocity, remembered=on_cll, incident=impact.velocity)
+    incident, own = impact.velocity - surface.velocity, random.bits(seed, _CLL, 0)
+    leaving = cll.scatter(own, index, incident, surface.thermal_speed, *surface.cll_accommodations)
+    on_cll_wall = is_of(boundaries, impact.boundary, CLLWall)
+    velocity = jnp.where(on_cll_wall[:, None], leaving + surface.velocity, reflection.velocity)
+    return reflection._replace(velocity=lax.optimization_barrier(velocity), on_cll_wall=on_cll_wall)

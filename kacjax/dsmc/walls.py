@@ -1,5 +1,6 @@
 """Maxwell's wall, which re-emits some molecules diffusely and mirrors the rest. Its normal is x."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
@@ -21,17 +22,20 @@ class Surface(NamedTuple):
     velocity: Array
     thermal_speed: Array
     accommodation: Array
+    cll_accommodations: tuple[Array, Array] | None = None
+    """The normal and the tangential one, in a flow that has a CLL wall."""
 
 
 class Reflection(NamedTuple):
     """How each particle leaves its wall."""
 
     surface: Surface
+    surface_in: Callable[[Any], Surface]
+    """The same surfaces, as another flow has them."""
+    incident: Array
     diffuse: Array
     velocity: Array
-    remembered: Any = None
-    """Whether it left a CLL wall, whose law depends on the ``incident`` velocity."""
-    incident: Any = None
+    on_cll_wall: Array | None = None
 
 
 class Received(NamedTuple):
@@ -39,11 +43,26 @@ class Received(NamedTuple):
 
     momentum: Array
     energy: Array
-    mass: Any = None
-    """Only where a boundary may be open."""
+    mass: Array
+
+    @classmethod
+    def of(cls, tally: Array) -> "Received":
+        """From each wall's sum of :func:`tally_rows`."""
+        return cls(momentum=tally[:, :3], energy=tally[:, 3], mass=tally[:, 4])
 
 
-def reflect(seed: random.Seed, index: Array, surface: Surface, velocity: Array) -> Reflection:
+def tally_rows(v: Array) -> Array:
+    """Each particle's momentum, energy and mass, as a row of a tally."""
+    return jnp.stack([*v.T, squared(v) / 2, jnp.ones_like(v[:, 0])], axis=1)
+
+
+def reflect(
+    seed: random.Seed,
+    index: Array,
+    surface: Surface,
+    surface_in: Callable[[Any], Surface],
+    velocity: Array,
+) -> Reflection:
     """Reflect the particles numbered ``index``, which arrive with this velocity."""
     kind, normal, radial, turns = random.uniforms(seed, 0, index, 4, velocity.dtype)
     radius, (cos, sin) = jnp.sqrt(exponential(radial)), unit_circle(turns)
@@ -53,10 +72,9 @@ def reflect(seed: random.Seed, index: Array, surface: Surface, velocity: Array) 
     diffuse = kind < surface.accommodation
     # Stored, or XLA draws it again for each use.
     leaving = lax.optimization_barrier(jnp.where(diffuse[:, None], emitted, mirrored))
-    return Reflection(surface, diffuse, leaving)
+    return Reflection(surface, surface_in, velocity, diffuse, leaving)
 
 
-def carried(surface: Surface, velocity: Array) -> Received:
-    """Each particle's momentum and energy, in the frame of its wall."""
-    relative = velocity - surface.velocity
-    return Received(relative, squared(relative) / 2)
+def log_emitted(wall_velocity: Array | float, thermal_speed: Array, v: Array) -> Array:
+    """The logarithm of a diffuse wall's law of velocities, but for a term that all walls share."""
+    return -squared(v - wall_velocity) / thermal_speed**2 - 4 * jnp.log(thermal_speed)

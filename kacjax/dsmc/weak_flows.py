@@ -9,12 +9,14 @@ import numpy as np
 from kacjax.core import checks
 from kacjax.dsmc import resolution
 from kacjax.dsmc.checked import AnyFlow
+from kacjax.dsmc.flow import numpy_for
 from kacjax.dsmc.plane import resolution as plane_resolution
 from kacjax.dsmc.plane.boundaries import Periodic, Reservoir, Vacuum
 from kacjax.dsmc.plane.checked import CheckedPlane
+from kacjax.dsmc.region import region_of
 from kacjax.dsmc.room import nominal_density
+from kacjax.dsmc.state import AnyState, OpenState
 from kacjax.dsmc.wall_states import wall_states
-from kacjax.dsmc.weights import emitted_spread
 
 _LEAST_WEIGHTED = 100
 _MOST_EMITTED_SPREAD, _MOST_GAIN = 0.45, 0.25
@@ -32,12 +34,31 @@ def can_be_weighted(flow: AnyFlow, per_cell: float, dtype: np.dtype) -> Any:
         raise ValueError("variance_reduction needs a start without heat_flux, whose f it knows")
     filled = flow.start.density * flow.start.temperature
     valid = checks.positive("under variance_reduction, the starting pressure", filled)
-    # With fewer, the restored moments bring back more noise than smoothing takes away.
-    thinnest = per_cell * flow.start.density.min() / nominal_density(flow)
-    name, enough = "under variance_reduction, the thinnest cell", _LEAST_WEIGHTED - 1e-6
-    condition = f"at least {_LEAST_WEIGHTED} particles"
-    valid &= checks.require(name, thinnest, condition, lambda n: n >= enough)
+    valid &= has_particles_to_smooth("under variance_reduction", flow, per_cell)
     return valid & _walls_are_mild(flow) & _openings_are_mild(flow)
+
+
+def can_be_differentiated(flow: AnyFlow, state: AnyState) -> Any:
+    """Whether a state has particles enough for tangents. A concrete one without is refused."""
+    size = state.nominal.particles if isinstance(state, OpenState) else len(state.positions)
+    per_cell = size / region_of(flow, state.majorants.shape).whole_cells
+    return has_particles_to_smooth("for a derivative", flow, per_cell)
+
+
+def has_particles_to_smooth(purpose: str, flow: AnyFlow, per_cell: float) -> Any:
+    """With fewer, keeping the moments brings back more noise than smoothing takes away."""
+    thinnest = per_cell * flow.start.density.min() / nominal_density(flow)
+    name, enough = f"{purpose}, the thinnest cell", _LEAST_WEIGHTED - 1e-6
+    condition = f"at least {_LEAST_WEIGHTED} particles"
+    return checks.require(name, thinnest, condition, lambda n: n >= enough)
+
+
+def emitted_spread(speed: Any, temperature: Any) -> Any:
+    """The standard deviation of f_eq / f in a Maxwellian f of this speed / c0 and T / T0."""
+    xp = numpy_for(speed, temperature)
+    room = xp.maximum(2 * temperature - 1, 0.01)  # At T0 / 2 it diverges.
+    log_mean_square = 1.5 * xp.log(xp.maximum(temperature, 0.5) ** 2 / room) + 2 * speed**2 / room
+    return xp.sqrt(xp.expm1(xp.clip(log_mean_square, 0, 100)))
 
 
 def _walls_are_mild(flow: AnyFlow) -> Any:

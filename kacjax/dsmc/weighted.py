@@ -3,6 +3,7 @@
 A moment is its value in equilibrium, plus a sum over particles that each count 1 - W.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import jax
@@ -11,38 +12,25 @@ import numpy as np
 from jax import Array, lax
 
 from kacjax.closure import linear
-from kacjax.core import random
 from kacjax.core.groups import Groups
 from kacjax.dsmc import cll, moments
-from kacjax.dsmc.collisions import Molecule, collide_in_cells
-from kacjax.dsmc.conservation import conserving
+from kacjax.dsmc.carrying import Carrying, Memory
 from kacjax.dsmc.flow import Profiles
-from kacjax.dsmc.local_maxwellian import LocalMaxwellian
-from kacjax.dsmc.particles import Particles, Reference
-from kacjax.dsmc.scheme import Collided
-from kacjax.dsmc.smoothing import restore, smooth
-from kacjax.dsmc.walls import Reflection
-from kacjax.dsmc.weights import (
-    Weight,
-    WeightedAcceptance,
-    acceleration_ratio,
-    emission_ratio,
-    entry_weight,
-)
+from kacjax.dsmc.inflow import Entrants, log_maxwellian
+from kacjax.dsmc.particles import Particles, squared
+from kacjax.dsmc.scheme import InAFlow, Push
+from kacjax.dsmc.walls import Reflection, log_emitted
+from kacjax.dsmc.weights import RATIOS, Weight
 
 MOST_SPREAD = 2.0
 """Weights whose standard deviation passes this are worse than none."""
-_MOST_SIGNAL = 0.5
-"""The largest :func:`_signal` that is trusted. A drift of 0.45 c0 gives it."""
+_MOST_DEPARTURE = 0.5
+"""The largest :func:`_departure` that is trusted. A drift of 0.45 c0 gives it."""
+_MOST_NOISE, _ROUNDING = 5.0, 1e-12
+"""The largest spread about the cells' own Maxwellians, in signals."""
 _LEAST_REGRESSED = 5000
-_SMOOTHING = 8 * random.SLOT_WIDTH
-
-
-class Stabilisation(NamedTuple):
-    """What is done to the weights before they collide."""
-
-    smoothing: bool = True
-    entropy: bool = True
+_LOWEST, _HIGHEST = np.array([-4, -4, -4, -4, -0.8]), np.array([4, 4, 4, 4, 4.0])
+"""Any Maxwellian is right; these limits only keep a noisy fit from being a bad one."""
 
 
 class WeightedSums(NamedTuple):
@@ -54,92 +42,81 @@ class WeightedSums(NamedTuple):
     """Of W times each product of two, in a time average."""
 
 
-class Weighted(NamedTuple):
-    """The :class:`Scheme` of equilibrium weights."""
+@dataclasses.dataclass(frozen=True)
+class Weighted(Carrying):
+    """The :class:`Scheme` of equilibrium weights, W = f_eq / f."""
 
-    reference: Reference
-    stabilisation: Stabilisation
+    arithmetic = RATIOS
 
-    def accelerated(self, particles: Particles, velocities: Array) -> Particles:
-        ratio = acceleration_ratio(self.reference.speed, particles.velocities, velocities)
-        return particles._replace(velocities=velocities, weights=particles.weights * ratio)
+    def first_weights(self, particles: Particles) -> Array:
+        return particles.weights[:, None]
 
-    def collide(
-        self, seed: random.Seed, particles: Particles, cells: Groups, majorants: Array, dt: Array
-    ) -> Collided:
-        reference, c = self.reference, particles.velocities / self.reference.speed
-        local = LocalMaxwellian.fit(cells, c, particles.weights)
-        raw = particles.weights * local.ratio(c)
-        smoothed, failed = self._stabilised(seed, cells, local.peculiar(c), raw)
-        acceptance = WeightedAcceptance.for_weights(reference.gas, cells, smoothed)
-        before = Molecule(particles.velocities, Weight(raw, smoothed))
-        after, tally = collide_in_cells(seed, reference, acceptance, before, cells, majorants, dt)
-        scattered = after.velocity / reference.speed
-        weights = after.weight.raw / local.ratio(scattered)
-        weights = conserving(reference.shape, cells, c, particles.weights, scattered, weights)
-        if not reference.is_open:
-            # The equilibrium's mass is known. The walls and a force keep it only on average.
-            whole = cells.counts.size if reference.openness is None else reference.openness.sum()
-            weights *= reference.density * float(whole) / (reference.share * weights.sum())
-        spread, present = self.spread(particles._replace(weights=weights)), particles.present
-        unstable = ~((spread <= MOST_SPREAD) & (_signal(weights, present) <= _MOST_SIGNAL))
-        # A lane that has finished steps on with dt = 0, and must not change.
-        live = dt > 0
-        weights = jnp.where(live if present is None else live & present, weights, particles.weights)
-        particles = particles._replace(velocities=after.velocity, weights=weights)
-        return Collided(particles, tally, failed * live, unstable & live)
+    def accelerated(
+        self, particles: Particles, memory: Memory, cells: Groups, push: Push
+    ) -> tuple[Particles, Memory]:
+        """f stays constant along a path, and f_eq does not."""
+        before, after = particles.velocities, particles.velocities + push.kick
+        log_ratio = (squared(before) - squared(after)) / self.reference.speed**2
+        weights = RATIOS.scaled(particles.weights, log_ratio[:, None])
+        return particles._replace(velocities=after, weights=weights), memory
 
-    def _stabilised(
-        self, seed: random.Seed, cells: Groups, peculiar: Array, raw: Array
-    ) -> tuple[Array, Array | int]:
-        """The weights that partners see, and the number of cells whose solve failed."""
-        if not self.stabilisation.smoothing:
-            return raw, 0
-        peculiar = lax.optimization_barrier(peculiar)
-        per_cell = self.reference.per_cell
-        smoothed = smooth(random.bits(seed, _SMOOTHING, 0), cells, per_cell, peculiar, raw)
-        if not self.stabilisation.entropy:
-            return smoothed, 0
-        return restore(cells, per_cell, peculiar, raw, smoothed)
+    def log_rate_ratio(self, log_speed_squared: Array) -> float:
+        return 0.0
 
-    def arriving(self, weights: Array, at_wall: Array) -> Array:
-        """The mean weight at each wall."""
-        return jnp.sum(at_wall * weights[None], axis=1) / at_wall.sum(axis=1).astype(weights.dtype)
+    def log_wall_ratio(self, reflection: Reflection) -> Array:
+        c0, wall, v = self.reference.speed, reflection.surface, reflection.velocity
+        emitted = log_emitted(0.0, c0, v) - log_emitted(wall.velocity, wall.thermal_speed, v)
+        log_ratio = jnp.where(reflection.diffuse, emitted, 0)
+        if reflection.on_cll_wall is not None:
+            both = reflection.incident - wall.velocity, v - wall.velocity
+            scattered = cll.log_weight_ratio(c0, wall.thermal_speed, wall.velocity, *both)
+            log_ratio = jnp.where(reflection.on_cll_wall, scattered, log_ratio)
+        return log_ratio[:, None]
 
-    def reflected(self, weights: Array, arriving: Array, reflection: Reflection) -> Array:
-        c0, wall = self.reference.speed, reflection.surface
-        if reflection.remembered is not None:
-            both = (v - wall.velocity for v in (reflection.incident, reflection.velocity))
-            ratio = cll.weight_ratio(c0, wall.thermal_speed, wall.velocity, *both)
-            weights = jnp.where(reflection.remembered, weights * ratio, weights)
-        ratio = emission_ratio(c0, reflection)
-        return jnp.where(reflection.diffuse, arriving[wall.wall] * ratio, weights)
+    def log_entry_ratio(self, entrants: Entrants) -> Array:
+        reference, v = self.reference, entrants.velocity
+        equilibrium = log_maxwellian(reference.density, 0.0, reference.speed, v)
+        return (equilibrium - entrants.inlet.log_maxwellian(v))[:, None]
 
-    def entering(self, density: Array, drift: Array, thermal_speed: Array, v: Array) -> Array:
-        relative = density / self.reference.density
-        return entry_weight(self.reference.speed, relative, drift, thermal_speed, v)
+    def refitted(self, memory: Memory, mean: Array, fit: Array) -> Array:
+        """A Gauss-Newton step: W is its mean times about exp(its fit over that mean, less 1)."""
+        mean = jnp.maximum(1 + mean, RATIOS.least)
+        step = (fit / mean).at[:, :1].add(jnp.log(mean) - (mean - 1) / mean)
+        return jnp.clip(memory.maxwellians + step, _LOWEST[None, :, None], _HIGHEST[None, :, None])
 
-    def counted(self, weights: Array, values: Array) -> Array:
-        return jax.vmap(jnp.multiply)(1 - weights, values)
+    def mass_factor(self, raw: Array) -> Array:
+        reference = self.reference
+        whole = np.prod(reference.shape) if reference.openness is None else reference.openness.sum()
+        return reference.density * float(whole) / (reference.share * raw.sum(axis=0))
+
+    def judged(
+        self, weights: Weight, present: Any, local: Array, signal: Array
+    ) -> tuple[Array, Array]:
+        signal = jnp.maximum(signal, weights.collisionless.std(axis=0, where=present))  # type: ignore[union-attr]
+        is_noisy = local.std(axis=0, where=present) > _MOST_NOISE * signal + _ROUNDING
+        relative = weights.raw / weights.raw.mean(where=present)
+        is_near = relative.std(where=present) <= MOST_SPREAD
+        is_near &= _departure(relative, present) <= _MOST_DEPARTURE
+        return signal, is_noisy.any() | ~is_near
+
+    def counted(self, weights: Weight, values: Array, values_in: InAFlow | None = None) -> Array:
+        return (1 - weights.raw) * values
 
     @property
     def uncounted_pressure(self) -> Array:
         return self.reference.pressure
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> WeightedSums:
-        def functions(v: Array) -> Array:
-            return lax.optimization_barrier(moments.functions(v / self.reference.speed))
+        def rows(v: Array, raw: Array) -> Array:
+            functions = lax.optimization_barrier(moments.functions(v / self.reference.speed))
+            if not averaged:
+                return (1 - raw) * functions
+            factors = lax.optimization_barrier(jnp.hstack([1 - raw, raw * functions]))
+            return (factors[:, :, None] * functions[:, None]).reshape(len(v), -1)
 
-        def products(v: Array, weights: Array) -> Array:
-            rows = functions(v)
-            return (weights[:, None, None] * rows[:, :, None] * rows[:, None]).reshape(len(v), -1)
-
-        own = particles.velocities, particles.weights
-        deviations = cells.sums_of(lambda v, weights: self.counted(weights, functions(v)), *own)
-        if not averaged:
-            return WeightedSums(deviations, None)
-        size = deviations.shape[1]
-        return WeightedSums(deviations, cells.sums_of(products, *own).reshape(-1, size, size))
+        sums = cells.sums_of(rows, particles.velocities, particles.weights.raw)
+        sums = sums.reshape(len(sums), -1, moments.COUNT)
+        return WeightedSums(sums[:, 0], sums[:, 1:] if averaged else None)
 
     def profiles(self, sums: WeightedSums, samples: Array) -> Profiles:
         reference = self.reference
@@ -163,13 +140,13 @@ class Weighted(NamedTuple):
         return jnp.int32(0)
 
     def spread(self, particles: Particles) -> Array:
-        _, _, weights, present = particles
-        return weights.std(where=present) / weights.mean(where=present)
+        raw = particles.weights.raw[:, 0]
+        return raw.std(where=particles.present) / raw.mean(where=particles.present)
 
 
-def _signal(weights: Array, present: Any) -> Array:
-    """The integral of |f - f_eq| over that of f. Unlike the spread, no single weight moves it."""
-    return jnp.abs(weights / weights.mean(where=present) - 1).mean(where=present)
+def _departure(relative: Array, present: Any) -> Array:
+    """The integral of abs(f - f_eq) over that of f. Unlike the spread, no one weight moves it."""
+    return jnp.abs(relative - 1).mean(where=present)
 
 
 def _regressed(sums: WeightedSums, particles: Array) -> Array:

@@ -1,98 +1,107 @@
-"""The rules of the equilibrium weights W = f_eq / f (Sadr's slides, section 1)."""
+"""The rules of a weight W = F / f (Sadr's slides, section 1), and of its tangent.
 
-from typing import Any, NamedTuple
+The particles sample f, and F is any other solution of the Boltzmann equation. Variance reduction
+takes the equilibrium for F. A derivative takes the flow at θ + ε, for which W = 1 + ε s.
+"""
 
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from kacjax.core.groups import Groups
+from kacjax.core.groups import add_by_group
 from kacjax.core.loops import take
-from kacjax.dsmc.collisions import Decision
-from kacjax.dsmc.flow import numpy_for
-from kacjax.dsmc.gas import Gas, speed_exponent
-from kacjax.dsmc.particles import squared
 from kacjax.dsmc.walls import Reflection
-
-_MOST_CHANCE, _MOST_WEIGHT = 0.95, 8.0
 
 
 class Weight(NamedTuple):
-    """A particle's weight during collisions, relative to its cell's Maxwellian."""
+    """What a particle carries. Each has a column for each F."""
 
     raw: Array
+    """The one that is measured."""
     smoothed: Array
+    """The one that partners see, so that the noise in the raw one does not breed."""
+    collisionless: Array | None = None
+    """What the start, the boundaries and the force alone have given: the size of the signal."""
 
 
-def acceleration_ratio(c0: Array, before: Array, after: Array) -> Array:
-    """What a force does to a weight: f stays constant along a path, and f_eq does not."""
-    return jnp.exp((squared(before) - squared(after)) / c0**2)
+class Arithmetic(NamedTuple):
+    """How weights combine. To first order in ε a product is a sum, so one rule serves both."""
+
+    one: float
+    times: Callable[[Array, Array], Array]
+    exp: Callable[[Array], Array]
+    least: float
+    """The least factor that a rule may apply."""
+
+    def scaled(self, weight: Weight, log_factor: Array) -> Weight:
+        """Each part of a weight, times the exponential of ``log_factor``."""
+        factor = self.exp(log_factor)
+        return jax.tree.map(lambda part: self.times(part, factor), weight)
 
 
-def emission_ratio(c0: Array, reflection: Reflection) -> Array:
-    """The equilibrium's law of emitted velocities, over that of a diffuse wall."""
-    v, wall = reflection.velocity, reflection.surface
-    exponent = squared(v - wall.velocity) / wall.thermal_speed**2 - squared(v) / c0**2
-    return (wall.thermal_speed / c0) ** 4 * jnp.exp(exponent)
+RATIOS = Arithmetic(1.0, jnp.multiply, jnp.exp, 0.02)
+TANGENTS = Arithmetic(0.0, jnp.add, jnp.positive, -np.inf)
 
 
-def entry_weight(c0: Array, density: Array, drift: Array, thermal_speed: Array, v: Array) -> Array:
-    """The equilibrium over the Maxwellian of a reservoir, whose ``density`` is relative to it."""
-    exponent = squared(v - drift) / thermal_speed**2 - squared(v) / c0**2
-    return (thermal_speed / c0) ** 3 / density * jnp.exp(exponent)
+def collision(
+    arithmetic: Arithmetic, own: Weight, partner: Array, accepted: Array, chance: Array
+) -> tuple[Weight, Array]:
+    """A particle's weight after one event, and whether it had to be kept from turning negative.
 
-
-def emitted_spread(speed: Any, temperature: Any) -> Any:
-    """The standard deviation of f_eq / f in a Maxwellian f of this speed / c0 and T / T0."""
-    xp = numpy_for(speed, temperature)
-    room = xp.maximum(2 * temperature - 1, 0.01)  # At T0 / 2 it diverges.
-    log_mean_square = 1.5 * xp.log(xp.maximum(temperature, 0.5) ** 2 / room) + 2 * speed**2 / room
-    return xp.sqrt(xp.expm1(xp.clip(log_mean_square, 0, 100)))
-
-
-def collision(first: Weight, second: Weight, chance: Array, uniform: Array) -> Decision:
-    """The accept and reject updates of two particles' weights.
-
-    The chance is cut where it would make one negative. A raw weight is never a partner, so its
-    noise does not breed.
+    An accepted pair stands for W1 W2 collisions of F: the gain term. The particle's departure
+    takes W1 from F, but F should lose W1 W2. A virtual pair, which would collide with this
+    ``chance`` but never does, takes the rest. A real pair has ``chance`` 0.
     """
-    most = _MOST_CHANCE / jnp.maximum(1, jnp.maximum(first.smoothed, second.smoothed))
-    clipped, chance = chance > most, jnp.minimum(chance, most)
-    accepted = uniform < chance
-
-    def updated(own: Weight, other: Weight) -> Weight:
-        product = own.smoothed * other.smoothed
-        rejected = (weight * (1 - other.smoothed * chance) / (1 - chance) for weight in own)
-        return Weight(*(jnp.where(accepted, product, weight) for weight in rejected))
-
-    return Decision(accepted, updated(first, second), updated(second, first), clipped)
+    one, times = arithmetic.one, arithmetic.times
+    gained, kept = times(own.smoothed, partner), one - chance * (partner - one)
+    cut, kept = (kept < arithmetic.least).any(), jnp.maximum(kept, arithmetic.least)
+    raw, smoothed = (jnp.where(accepted, gained, times(part, kept)) for part in own[:2])
+    return Weight(raw, smoothed), cut
 
 
-class Lot(NamedTuple):
-    """What is drawn for one weighted attempt."""
+def reflection(
+    arithmetic: Arithmetic, own: Weight, arriving: Weight, how: Reflection, log_ratio: Array
+) -> Weight:
+    """The weights that leave walls, where ``log_ratio`` compares the walls' laws in F and in f.
 
-    uniform: Array
-    majorant_squared: Array
-    headroom: Array
+    A diffuse wall forgets its particles, so it starts from their mean weight.
+    """
+
+    def taken_in(part: Array, means: Array) -> Array:
+        return jnp.where(how.diffuse[:, None], take(means, how.surface.wall), part)
+
+    return arithmetic.scaled(jax.tree.map(taken_in, own, arriving), log_ratio)
 
 
-class WeightedAcceptance(NamedTuple):
-    """Bird's test, with the weights updated whichever way it falls."""
+class Arrivals(NamedTuple):
+    """The particles that reach each wall in one round of bounces. All None without weights."""
 
-    gas: Gas
-    headroom: Array
+    sums: Weight | None
+    counts: Array | None
 
     @classmethod
-    def for_weights(cls, gas: Gas, cells: Groups, smoothed: Array) -> "WeightedAcceptance":
-        """With the headroom in each cell that keeps max(1, W) x chance well below 1."""
-        largest = (
-            jnp.ones(cells.counts.size, smoothed.dtype).at[cells.of].max(smoothed, mode="drop")
-        )
-        # A rejection adds more noise the likelier the pair was, and soft molecules are all likely.
-        return cls(gas, jnp.minimum(largest, _MOST_WEIGHT) * (3.7 - 1.5 * speed_exponent(gas)))
+    def none(cls, walls: int, like: Weight | None) -> "Arrivals":
+        """Before any has arrived."""
+        if like is None:
+            return cls(None, None)
+        sums = jax.tree.map(lambda part: jnp.zeros((walls, part.shape[1]), part.dtype), like)
+        return cls(sums, sums.raw[:, :1])
 
-    def lots(self, cell: Array, majorant: Array, uniform: Array) -> Lot:
-        return Lot(uniform, majorant**2, take(self.headroom, cell))
+    def plus(self, wall: Array, weights: Weight | None, real: Array) -> "Arrivals":
+        """With these particles added."""
+        if weights is None:
+            return self
+        parts, structure = jax.tree.flatten(self)
+        rows = [*jax.tree.leaves(weights), jnp.ones_like(weights.raw[:, :1])]
+        totals = add_by_group(jnp.hstack(parts), wall, jnp.hstack(rows), real)
+        ends = np.cumsum([part.shape[1] for part in parts[:-1]])
+        return jax.tree.unflatten(structure, jnp.split(totals, ends, axis=1))
 
-    def decide(self, lot: Lot, speed_squared: Array, first: Weight, second: Weight) -> Decision:
-        relative_rate = (speed_squared / lot.majorant_squared) ** (speed_exponent(self.gas) / 2)
-        return collision(first, second, relative_rate / lot.headroom, lot.uniform)
+    @property
+    def mean(self) -> Weight | None:
+        """The mean weight at each wall."""
+        return jax.tree.map(lambda part: part / self.counts, self.sums)
