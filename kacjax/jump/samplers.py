@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from kacjax.sampling import DynamicSampler, ReducedRejection, Rejection, SumTree
+from kacjax.sampling import DynamicSampler, ReducedRejection, Rejection, SumTree, WideTree
 
 SAMPLERS: dict[str, DynamicSampler] = {
     "rejection": Rejection(),
     "reduced-rejection": ReducedRejection(),
     "tree": SumTree(),
+    "wide-tree": WideTree(),
 }
 
 

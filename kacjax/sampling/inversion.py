@@ -61,7 +61,7 @@ def asymptotic_quantile(
     >>> round(float(x.values), 4)
     0.5125
     """
-    u, order = _as_levels(u), checks.as_count("order", order)
+    u, order = as_levels(u), checks.as_count("order", order)
     eps = checks.as_real("eps", eps)
     checks.finite("eps", eps)
     base = checks.as_function("base_quantile", base_quantile)
@@ -89,7 +89,8 @@ def _base_error(u: Array, base: Curve, cdf: Family) -> Array:
     return lax.stop_gradient(cdf(jnp.asarray(base(u), u.dtype), jnp.zeros((), u.dtype)) - u)
 
 
-def _as_levels(u: Any) -> Array:
+def as_levels(u: ArrayLike) -> Array:
+    """Values of a distribution function, in their own precision."""
     levels = checks.as_real("u", u, ndim=None).astype(checks.dtype_of(u))
     checks.require("u", levels, "strictly between 0 and 1", lambda x: (x > 0) & (x < 1))
     return jnp.asarray(levels)
@@ -166,7 +167,7 @@ def exact_quantile(u: ArrayLike, cdf: Curve, guess: ArrayLike = 0.0) -> Quantile
     >>> round(float(kj.sampling.exact_quantile(0.975, jax.scipy.stats.norm.cdf).values), 3)
     1.96
     """
-    u = _as_levels(u)
+    u = as_levels(u)
     start = checks.as_real("guess", guess, ndim=None)
     checks.finite("guess", start)
     start = jnp.broadcast_to(start.astype(u.dtype), u.shape)

@@ -11,7 +11,7 @@ from kacjax import jump, sampling
 from tests.helpers import assert_agrees, assert_mean, whole_array_work
 
 KEY = jax.random.key(0)
-SAMPLERS = ["tree", "reduced-rejection", "rejection"]
+SAMPLERS = ["tree", "reduced-rejection", "rejection", "wide-tree"]
 
 
 @cache

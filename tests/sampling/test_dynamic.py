@@ -13,7 +13,12 @@ from tests.helpers import assert_counts
 
 KEY = jax.random.key(0)
 SIZE = 70
-SAMPLERS = [sampling.Rejection(), sampling.ReducedRejection(limit=30), sampling.SumTree()]
+SAMPLERS = [
+    sampling.Rejection(),
+    sampling.ReducedRejection(limit=30),
+    sampling.SumTree(),
+    sampling.WideTree(),
+]
 each_sampler = pytest.mark.parametrize("sampler", SAMPLERS, ids=lambda s: type(s).__name__)
 
 
@@ -30,7 +35,7 @@ def after_updates(sampler, weights, indices, values, draws):
         index, stream = sampler.draw(state, carry[1])
         return carry[0].at[index].add(1), stream
 
-    start = (jnp.zeros(SIZE, int), sampling.Stream.from_key(KEY))
+    start = (jnp.zeros(len(weights), int), sampling.Stream.from_key(KEY))
     return sampler.total(state), jax.lax.fori_loop(0, draws, draw, start)[0]
 
 
@@ -51,6 +56,22 @@ def test_draws_follow_the_updated_weights(sampler, scale):
     start, values = rng.random(SIZE) ** -0.5, scale * rng.random(40) ** -0.5
     values[::7] = 0
     check(sampler, start, rng.integers(SIZE, size=40), values, 500_000)
+
+
+@pytest.mark.parametrize("size", [1, 129, pytest.param(20_000, marks=pytest.mark.slow)])
+def test_a_wide_tree_of_any_depth_follows_its_weights(size):
+    rng = np.random.default_rng(2)
+    # The total rises a hundredfold on the way, so the tree is built again.
+    indices, values = np.append(rng.integers(size, size=39), size - 1), 5 * size * rng.random(40)
+    check(sampling.WideTree(), rng.random(size), indices, values, 500_000)
+
+
+def test_a_wide_tree_undoes_its_rounding():
+    # Each small weight is a thousandth of a unit. Rounded up, they would be drawn 500 times.
+    weights = np.append(1, np.full(2**14, 2.0**-35))
+    changes = np.int32([0]), np.float32([1])
+    _, counts = after_updates(sampling.WideTree(), np.float32(weights), *changes, 10**6)
+    assert counts[1:].sum() <= 7  # A Poisson count of mean 0.48 exceeds this once in 2e7 runs.
 
 
 @pytest.mark.short
