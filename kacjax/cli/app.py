@@ -1,6 +1,7 @@
 """Commands, common flags and exit codes."""
 
 import dataclasses
+import importlib
 import sys
 from collections.abc import Callable, Sequence
 from typing import Annotated, Any
@@ -8,6 +9,7 @@ from typing import Annotated, Any
 from cyclopts import App, CycloptsError, Parameter
 
 import kacjax
+from kacjax.cache import use_compilation_cache
 from kacjax.cli import ending
 from kacjax.cli.flags import (
     FAILED,
@@ -18,27 +20,28 @@ from kacjax.cli.flags import (
     save_vtk,
     use_devices,
 )
-from kacjax.cli.info import info
-from kacjax.cli.reproduce import reproduce
-from kacjax.cli.run import run
 from kacjax.cli.table import print_report
 from kacjax.ensemble import hosts
 from kacjax.ensemble.exhaustion import memory_errors
 from kacjax.io.dataset import to_dataset
 from kacjax.io.results import to_json, write_netcdf
 from kacjax.io.vtk import is_vtk
-from kacjax.studies import STUDIES, React
+from kacjax.studies import STUDIES
 from kacjax.studies.base import Study, run_study
 
+_OTHER_COMMANDS = ("run", "reproduce", "examples", "info")
+"""Each is the function of its name, in the module of its name."""
 _DOT = "\N{ONE DOT LEADER}"
 _MEMORY_REMEDY = "make the job smaller, or free some memory"
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run the command line, and exit."""
+    words = list(map(_hide_dots, sys.argv[1:] if arguments is None else arguments))
     try:
+        use_compilation_cache()
         with memory_errors(_MEMORY_REMEDY):
-            code = _app()(list(map(_hide_dots, sys.argv[1:] if arguments is None else arguments)))
+            code = _app(words[0] if words else "")(words)
         if hosts.link:
             hosts.link.leave()
     except (CycloptsError, ValueError, MemoryError, OSError, ImportError) as error:
@@ -62,12 +65,14 @@ def _hide_dots(argument: str) -> str:
 
 
 def _with_dots(study: Study) -> Study:
-    if not isinstance(study, React) or not study.set:
+    if not (given := getattr(study, "set", None)):
         return study
-    return dataclasses.replace(study, set={k.replace(_DOT, "."): x for k, x in study.set.items()})
+    restored: Any = {"set": {name.replace(_DOT, "."): x for name, x in given.items()}}
+    return dataclasses.replace(study, **restored)
 
 
-def _app() -> App:
+def _app(wanted: str) -> App:
+    """The parser. If ``wanted`` names a command, no other is imported."""
     app = App(
         name="kacjax",
         help="Kinetic Monte Carlo in JAX.",
@@ -78,13 +83,13 @@ def _app() -> App:
         suppress_keyboard_interrupt=False,
         result_action="return_value",
     )
-    for name, study in STUDIES.items():
-        if study.has_command:
+    is_command = wanted in _OTHER_COMMANDS or (wanted in STUDIES and STUDIES[wanted].has_command)
+    for name in [wanted] if is_command else [*STUDIES, *_OTHER_COMMANDS]:
+        if name in _OTHER_COMMANDS:
+            app.command(getattr(importlib.import_module(f"kacjax.cli.{name}"), name))
+        elif (study := STUDIES[name]).has_command:
             summary = (study.__doc__ or "").partition("\n")[0]
             app.command(_command(study), name=name, help=summary)
-    app.command(run)
-    app.command(reproduce)
-    app.command(info)
     return app
 
 
@@ -108,7 +113,7 @@ def _run(study: Study, common: Common) -> int:
     if common.json:
         print(to_json(report))
     else:
-        print_report(report)
+        print_report(report, common.details)
     if common.out and is_vtk(common.out):
         save_vtk(to_dataset((), [report.results]), common.out)
     elif common.out:

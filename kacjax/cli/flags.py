@@ -39,6 +39,7 @@ class Common:
         plot: Write a figure to this file.
         overwrite: Let --out replace an existing file.
         json: Print one JSON object instead of a table.
+        details: Also print every parameter, counter and diagnostic.
     """
 
     # Counts are read as floats, so that 1e6 is taken and 2.5 is refused rather than rounded.
@@ -50,6 +51,7 @@ class Common:
     plot: Path | None = None
     overwrite: bool = False
     json: bool = False
+    details: bool = False
 
 
 def check_outputs(common: Common, others: dict[str, Path] | None = None) -> None:

@@ -22,13 +22,13 @@ from kacjax.cli.flags import (
     save_vtk,
     use_devices,
 )
-from kacjax.cli.table import print_sweep
+from kacjax.cli.table import Summary, print_summary
 from kacjax.ensemble.runner import Seconds
 from kacjax.io.checkpoint import read_checkpoint, read_checkpoint_of
 from kacjax.io.results import dataset_as_lists, header, plain, strict_json, write_dataset
 from kacjax.io.vtk import is_vtk
 from kacjax.loading.rebuild import labels_of
-from kacjax.results import Outcome, versions
+from kacjax.results import Outcome, title_of, versions
 from kacjax.studies.old_flows import kind_that_began
 from kacjax.studies.series import Series
 from kacjax.studies.study_file import StudyFile
@@ -150,11 +150,16 @@ def _report(
         {k: x for k, x in series.following().items() if k not in dataset}
     )
     points = [outcome.results for outcome in outcomes]
+    title = title_of([study.heading() for study in series.studies])
     # Printed first, so that a file that fails to write does not hide the results.
     if common.json:
         print(strict_json(about | {"seconds": seconds._asdict()} | dataset_as_lists(dataset)))
     else:
-        print_sweep(series.title(), series.grid.points(), points, notes, status, seconds)
+        tables = [study.table(x) for study, x in zip(series.studies, points, strict=True)]
+        settings = {k: x for k, x in series.parameters().items() if k != "sweep"}
+        where = series.grid.points()
+        summary = Summary(title, settings, where, tables, points, notes, status, seconds)
+        print_summary(summary, common.details)
     write_dataset(dataset, out)
     note(f"the results are in {out}")
     if vtk:
@@ -163,4 +168,4 @@ def _report(
         from kacjax.plot.results import save_figure
 
         replicas = [outcome.replicas for outcome in outcomes]
-        save_figure(series.grid.axes, points, replicas, series.title(), common.plot)
+        save_figure(series.grid.axes, points, replicas, title, common.plot)

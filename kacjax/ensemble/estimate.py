@@ -17,7 +17,7 @@ from kacjax.core.types import AnyArray, Outputs, PyTree
 from kacjax.ensemble import failures, ledger
 from kacjax.ensemble.devices import Devices
 from kacjax.ensemble.exhaustion import memory_errors
-from kacjax.ensemble.job import make_job
+from kacjax.ensemble.kept import kept_job
 from kacjax.ensemble.plan import MAX_REPLICAS, Plan, make_plan
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import Carry, run_traced, static_layout
@@ -98,7 +98,7 @@ def timed_estimate(
     most = checks.as_count(
         "replicas", MAX_REPLICAS if replicas is None else replicas, 1, MAX_REPLICAS
     )
-    job, seen = make_job(fn, key, args)
+    job, seen = kept_job(fn, key, args)
     outputs = _averaged(seen.outputs)
     plan = make_plan(seen, most, schedule, chunk, devices)
     edges = by_output(

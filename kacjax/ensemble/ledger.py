@@ -86,6 +86,14 @@ class Ledger:
         held = self.entries.get(f"{self._point}.0")
         return held.sizes if held else None
 
+    def held_replicas(self) -> list[int]:
+        """The most replicas that any estimate holds, at each point."""
+        held = [0] * self.points
+        for name, totals in self.entries.items():
+            if (point := int(name.partition(".")[0])) < self.points:
+                held[point] = max(held[point], totals.done)
+        return held
+
     def accept_code(self, run: Callable[[int], object]) -> bool:
         """Count every entry as made by the code that ``run`` now traces. Say if that differs.
 

@@ -14,7 +14,8 @@ from kacjax.core.types import Outputs, PyTree
 from kacjax.ensemble import failures
 from kacjax.ensemble.devices import Devices, device_memory, host_memory, require_memory
 from kacjax.ensemble.exhaustion import memory_errors
-from kacjax.ensemble.job import make_job, size_of
+from kacjax.ensemble.job import size_of
+from kacjax.ensemble.kept import kept_job
 from kacjax.ensemble.plan import MAX_REPLICAS, make_plan
 from kacjax.ensemble.progress import progress_bar
 from kacjax.ensemble.rounds import run_traced, static_layout
@@ -96,7 +97,7 @@ def timed_replicate(
     """:func:`replicate`, with the count of each status (None if traced) and the timing."""
     began = time.perf_counter()
     replicas = checks.as_count("replicas", replicas, 1, MAX_REPLICAS)
-    job, seen = make_job(fn, key, args)
+    job, seen = kept_job(fn, key, args)
     plan = make_plan(seen, replicas, schedule, chunk, devices)
     # The outputs are gathered on the host, then copied to a device.
     on_cpu = plan.devices[0].platform == "cpu"

@@ -12,7 +12,9 @@ from kacjax.ensemble.totals import Totals, to_named_estimate
 from kacjax.io.results import plain, with_infinities
 from kacjax.loading.old_layouts import with_layouts
 from kacjax.results import Axis, Result
-from kacjax.studies import STUDIES, Flow, React, old_flows
+from kacjax.studies import STUDIES, old_flows
+from kacjax.studies.flow import Flow
+from kacjax.studies.react import React
 from kacjax.studies.react_results import Names, mean_in_time, output_times, statistics
 from kacjax.studies.series import Series
 from kacjax.sweeps.grid import Grid
@@ -40,8 +42,8 @@ class Rebuilt(NamedTuple):
 
 def labels_of(series: Series) -> dict[str, Any]:
     """What :func:`rebuild` needs in the header, beyond the parameters."""
-    if series.kind is Flow:
-        return old_flows.LABEL
+    if issubclass(series.kind, Flow):
+        return old_flows.label_of(series.kind)
     names = {}
     for study, point in zip(series.studies, series.grid.points(), strict=True):
         if isinstance(study, React) and (model := point.get("model", "")) not in names:

@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 _MOST_PANELS = 12
 _MOST_PATHS = 50
-_LETTERS_AN_INCH, _MOST_TITLE_LINES = 14, 6
+_LETTERS_AN_INCH, _MOST_TITLE_LINES = 10, 2
 
 
 def check_format(flag: str, path: Path) -> None:
@@ -30,15 +30,10 @@ def check_format(flag: str, path: Path) -> None:
         raise ValueError(f"{flag} {path} must end in an image format such as .png, .svg or .pdf")
 
 
-def draw_result(ax: Axes, result: Result) -> Axes:
-    """Draw one result on ``ax``. With two axes, each value of the first gets a curve."""
-    return _draw(ax, to_dataset((), [{"value": result}]), "value", result)
-
-
 def save_report(report: Report, path: Path) -> None:
     """Write a figure of the results that have an axis, or else of the numbers."""
     averaged = report.parameters.get("replicas", math.inf) - report.failed
-    save_figure((), [report.results], [averaged], report.title(), path)
+    save_figure((), [report.results], [averaged], report.title, path)
 
 
 def save_figure(
@@ -83,7 +78,7 @@ def _save(figure: Figure, title: str, path: Path) -> None:
     # Matplotlib's own wrapping would read each line as a formula.
     width = round(_LETTERS_AN_INCH * figure.get_figwidth())
     lines = textwrap.fill(title, width, max_lines=_MOST_TITLE_LINES)
-    figure.suptitle(verbatim(lines), fontsize="small")
+    figure.suptitle(verbatim(lines), fontsize="large")
     with atomically(path) as scratch:
         figure.savefig(scratch, dpi=130)
 

@@ -1,6 +1,7 @@
 """The results of one run, with all that is known of how they were made."""
 
 import platform
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +12,10 @@ import kacjax
 from kacjax.core.status import Status
 from kacjax.ensemble.runner import Seconds
 from kacjax.results.result import Result
+
+
+class Aside(str):
+    """A note that the table leaves to ``--details``, since it signals no trouble."""
 
 
 class Outcome(NamedTuple):
@@ -36,10 +41,17 @@ class Report(NamedTuple):
     failed: int
     notes: list[str]
     versions: dict[str, str]
+    title: str = ""
+    """What was simulated, in a few words."""
+    table: dict[str, Result] | None = None
+    """What the table leads with."""
 
-    def title(self) -> str:
-        """The command and its parameters, in a line."""
-        return f"kacjax {self.command}: {settings_text(self.parameters)}"
+
+def title_of(headings: Sequence[Sequence[str]]) -> str:
+    """The name of some studies, and the conditions that they share."""
+    names = " and ".join(dict.fromkeys(heading[0] for heading in headings))
+    shared = [x for x in headings[0][1:] if all(x in heading for heading in headings)]
+    return f"{names}: {', '.join(shared)}" if shared else names
 
 
 def settings_text(settings: dict[str, Any]) -> str:

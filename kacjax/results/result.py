@@ -27,11 +27,14 @@ class Result(NamedTuple):
     extra: dict[str, Any] | None = None
     """Companions of the value's shape, such as a distance's ``floor``."""
     in_table: bool = True
+    """Whether it is among what was asked for, or signals trouble. The table leads with those."""
     in_figure: bool = True
     part_of: str = ""
     """Another result, with which it is drawn: on its panel if they share an axis, else next."""
     is_detail: bool = False
-    """Leave it out of the table even if it is a single number."""
+    """Whether ``--details`` shows it although it has an axis. Every single number is shown."""
+    source: str = ""
+    """A sentence for under the table, on the values that it is compared with."""
 
     @property
     def axes(self) -> tuple[Axis, ...]:

@@ -1,19 +1,24 @@
 """What a study is, and how one is run."""
 
 import dataclasses
-from collections.abc import Callable
+import hashlib
+import re
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple, NewType
 
 import jax
 import numpy as np
 from jax import Array
 
+from kacjax.cache import programs
 from kacjax.core import checks
 from kacjax.ensemble import failures
 from kacjax.ensemble.estimate import timed_estimate
+from kacjax.ensemble.forecast import Forecast, Workload, forecasting
 from kacjax.ensemble.plan import MAX_REPLICAS
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Outcome, Report, Result, versions
+from kacjax.results import Outcome, Report, Result, title_of, versions
 
 MAX_SEED = 2**32 - 1
 Word = NewType("Word", str)
@@ -37,6 +42,8 @@ class Study:
     has_replicas: ClassVar[bool] = True
     has_command: ClassVar[bool] = True
     """If not, only a study file can describe it."""
+    smaller: ClassVar[str] = "fewer --replicas"
+    """The flags that make a long job shorter."""
 
     @classmethod
     def entry(cls, name: str) -> tuple[str, Any]:
@@ -78,7 +85,9 @@ class Study:
         """Trace any replica function with its concrete arguments, which names a bad one."""
         if type(self).work is not Study.work:
             fn, args, _ = self.work()
-            jax.eval_shape(lambda key: fn(key, *args), jax.random.key(0))
+            programs.check_once(
+                self, lambda: jax.eval_shape(lambda key: fn(key, *args), jax.random.key(0))
+            )
 
     def work(self) -> Work:
         """The replica function. Physical parameters go in its ``args``."""
@@ -91,6 +100,22 @@ class Study:
     def notes(self) -> list[str]:
         """What a reader needs to know to trust the results."""
         return []
+
+    def heading(self) -> list[str]:
+        """A short name of what is simulated, and then its main conditions, such as "Kn = 1"."""
+        return [self.name]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        """What the table leads with. Each companion of a result becomes a column."""
+        return {name: result for name, result in results.items() if result.in_table}
+
+    def workload(self) -> Workload:
+        """How long a replica is, for the expected time."""
+        return Workload()
+
+    def runs(self, replicas: int) -> int:
+        """How many times the workload is run."""
+        return replicas
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         """Average the replica function. A study with other steps overrides this."""
@@ -115,7 +140,13 @@ def run_study(
         study = study.resolved()
         settings = study.settings(replicas, seed, precision)
         key = jax.random.key(np.uint32(settings["seed"]))
-        outcome = study.run(key, settings.get("replicas", 1), devices)
+        count = settings.get("replicas", 1)
+        with (
+            programs.keeping(_subject(study, settings, devices)),
+            forecasting(forecast_of([study], count)),
+        ):
+            outcome = study.run(key, count, devices)
+        table = study.table(outcome.results)
     return Report(
         study.name,
         outcome.status,
@@ -125,4 +156,25 @@ def run_study(
         outcome.failed,
         [*study.notes(), *outcome.notes],
         versions(),
+        title_of([study.heading()]),
+        table,
     )
+
+
+def forecast_of(studies: Sequence[Study], replicas: int) -> Forecast:
+    """For a study, or for one at each point of a sweep."""
+    first, points = studies[0], len(studies)
+    extent = f"{replicas:,} replicas" if first.has_replicas else "the run"
+    advice = f"To make it smaller, use {first.smaller}."
+    if points > 1:
+        # A study file spells --burn-in as burn_in.
+        keys = re.sub(r"--[\w-]+", lambda flag: flag[0][2:].replace("-", "_"), first.smaller)
+        extent, advice = f"{points:,} points", f"To make it smaller, use fewer points, {keys}."
+    return Forecast([x.workload() for x in studies], first.runs(replicas), advice, extent)
+
+
+def _subject(study: Study, settings: dict[str, int], devices: int | None) -> str:
+    """All that a run's programs could depend on. A file counts by its content."""
+    values = [getattr(study, field.name) for field in dataclasses.fields(study)]
+    files = [x.read_bytes() for x in values if isinstance(x, Path) and x.is_file()]
+    return repr((study, [hashlib.sha256(x).hexdigest() for x in files], settings, devices))

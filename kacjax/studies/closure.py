@@ -12,6 +12,7 @@ from cyclopts import Parameter
 from jax import Array
 
 from kacjax import closure
+from kacjax.cache import programs
 from kacjax.closure import floats
 from kacjax.closure.given import as_moments, without_units
 from kacjax.core import checks
@@ -22,6 +23,7 @@ from kacjax.studies.base import Study
 
 Method = Literal["maxent", "wasserstein"]
 _POINTS = 401
+_ROUNDING = 1e-10
 _SIGNED = Parameter(allow_leading_hyphen=True)
 """Lets a list such as -1,1 follow its flag."""
 
@@ -62,6 +64,7 @@ class Closure(Study):
 
     name: ClassVar[str] = "closure"
     has_replicas: ClassVar[bool] = False
+    smaller: ClassVar[str] = "fewer --samples"
     moments: Annotated[str, _SIGNED] = "0,1,0.5,2.5"
     method: Method = "maxent"
     support: Annotated[str | None, _SIGNED] = None
@@ -88,12 +91,12 @@ class Closure(Study):
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         began = time.perf_counter()
-        self.check()
+        programs.check_once(self, self.check)
         # What is left of the study sets the compiled code, so new moments reuse it.
         form = dataclasses.replace(self, moments="", center=0.0, support=None)
         frame, *arguments = self._arguments()
         args = (key, *arguments)
-        compiled = _traced_solve.lower(form, *args).compile()
+        compiled = programs.compiled(_traced_solve, (form,), args)
         ready = time.perf_counter()
         found = jax.device_get(compiled(*args))
         seconds = Seconds(ready - began, time.perf_counter() - ready)
@@ -102,6 +105,34 @@ class Closure(Study):
         return Outcome(
             self._results(found, frame), seconds, status, int(status != Status.OK), notes
         )
+
+    def heading(self) -> list[str]:
+        name = "Maximum-entropy" if self.method == "maxent" else "Wasserstein"
+        bounds = [] if self.support is None else _numbers("support", self.support)
+        support = ["on [{:g}, {:g}]".format(*bounds)] if bounds else []
+        return [f"{name} closure", f"{len(_numbers('moments', self.moments))} moments", *support]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        """The predicted moment first, and then each given one beside that of the density."""
+        given, found = _numbers("moments", self.moments), results["moments"].value
+        v = f"(v {'-+'[self.center < 0]} {abs(self.center):g})" if self.center else "v"
+        solved, sampled = "density" in results, results.get("sample_moments")
+        table = {}
+        for order in (len(given) + 1, *range(1, len(given) + 1)) if solved else ():
+            is_given, extra = order <= len(given), {}
+            value = found[order - 1]
+            if is_given:
+                extra["given"] = given[order - 1]
+                # What is left of a zero by rounding is no news.
+                noise = _ROUNDING * abs(found[1]) ** (order / 2)
+                value = 0.0 if given[order - 1] == 0 and abs(value) < noise else value
+            if sampled:
+                extra["samples"] = sampled.value[order - 1]
+            if sampled and sampled.stderr is not None:
+                extra["samples_stderr"] = sampled.stderr[order - 1]
+            label = f"mean of {v}^{order}".removesuffix("^1") + ("" if is_given else ", predicted")
+            table[f"moments[{order}]"] = Result(value, label=label, extra=extra)
+        return table if solved else {x: results[x] for x in ("residual", "iterations", "condition")}
 
     def check(self) -> None:
         jax.eval_shape(lambda key: self._solve(key, *self._arguments()[1:]), jax.random.key(0))

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from kacjax import diffusion
+from kacjax.cache import programs
 from kacjax.core import checks, random
 from kacjax.diffusion.estimators import Estimator, Roulette, as_roulette
 from kacjax.diffusion.gap import as_gap, is_resolved
@@ -18,7 +19,7 @@ from kacjax.ensemble import failures
 from kacjax.ensemble.estimate import timed_estimate
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Axis, Outcome, Result, averaged
+from kacjax.results import Aside, Axis, Outcome, Result, averaged
 from kacjax.studies.base import Study
 
 Name = Literal["analog", "next-event", "birth", "terms", "roulette", "learned"]
@@ -52,6 +53,7 @@ class Diffusion(Study):
     """
 
     name: ClassVar[str] = "diffusion"
+    smaller: ClassVar[str] = "fewer --replicas, or a smaller --inverse-knudsen"
     inverse_knudsen: float = 1.0
     positions: str = "0.25,0.5,0.75,1"
     estimator: Name = "learned"
@@ -70,8 +72,8 @@ class Diffusion(Study):
 
     def resolved(self) -> "Diffusion":
         checks.one_of("estimator", self.estimator, ESTIMATORS)
-        width, _, _ = as_gap(self.inverse_knudsen, self._fractions())
-        is_resolved(width, checks.float_dtype())
+        inverse_knudsen, _, _ = as_gap(self.inverse_knudsen, self._fractions())
+        is_resolved(inverse_knudsen, checks.float_dtype())
         # Every estimator accepts every flag, so that a script can loop over estimators.
         as_roulette(Roulette(self.threshold, self.survival))
         return dataclasses.replace(
@@ -81,8 +83,8 @@ class Diffusion(Study):
         )
 
     def parameters(self) -> dict[str, Any]:
-        game = ("tune",) if self.tune else ("threshold", "survival")
-        own: tuple[str, ...] = {"terms": ("terms",), "roulette": game}.get(self.estimator, ())
+        roulette = ("tune",) if self.tune else ("threshold", "survival")
+        own: tuple[str, ...] = {"terms": ("terms",), "roulette": roulette}.get(self.estimator, ())
         own += ("max_flights",) if self.max_flights < MAX_FLIGHTS else ()
         gap = {"inverse_knudsen": self.inverse_knudsen, "positions": self._fractions().tolist()}
         return gap | {name: getattr(self, name) for name in ("estimator", *own)}
@@ -143,10 +145,10 @@ class Diffusion(Study):
     def _estimator(self, key: Array, *gap: Any) -> tuple[Estimator, Seconds]:
         if self.estimator == "learned":
             return _timed(diffusion.learn, key, *gap)
-        game, seconds = Roulette(self.threshold, self.survival), Seconds(0, 0)
+        roulette, seconds = Roulette(self.threshold, self.survival), Seconds(0, 0)
         if self.estimator == "roulette" and self.tune:
-            game, seconds = _timed(diffusion.tune_roulette, key, *gap)
-        return Estimator.named(self.estimator, terms=float(self.terms), roulette=game), seconds
+            roulette, seconds = _timed(diffusion.tune_roulette, key, *gap)
+        return Estimator.named(self.estimator, terms=float(self.terms), roulette=roulette), seconds
 
     def results(self, estimate: Estimate) -> dict[str, Result]:
         exact = diffusion.solve(self.inverse_knudsen, self._fractions())
@@ -166,13 +168,23 @@ class Diffusion(Study):
             )
             for name, label in _LABELS.items()
         }
-        return results | {"flights": averaged(estimate, "flights", label="flights in a walk")}
+        flights = averaged(estimate, "flights", label="flights in a walk", in_table=False)
+        return results | {"flights": flights}
+
+    def heading(self) -> list[str]:
+        gap = f"1 / Kn = {self.inverse_knudsen:g}"
+        return ["Diffusion between plates", gap, f"{self.estimator} estimator"]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        return {name: x._replace(extra=None) for name, x in super().table(results).items()}
 
     def notes(self) -> list[str]:
         return [
-            "The 95% limits are value +- ci95, and std is one walk's. merit is 1 / (stderr^2 x "
-            "seconds), and saving the percent of analog's time saved at equal error, any pilot "
-            "included. Both are rough: they rest on timings and on analog's sample variance."
+            Aside(
+                "The 95% limits are value +- ci95, and std is one walk's. merit is 1 / (stderr^2 x "
+                "seconds), and saving the percent of analog's time saved at equal error, any pilot "
+                "included. Both are rough: they rest on timings and on analog's sample variance."
+            )
         ]
 
 
@@ -187,7 +199,7 @@ def _forces_a_collision(estimator: Estimator) -> bool:
 
 def _timed(pilot: Callable[..., Any], *args: Any) -> tuple[Any, Seconds]:
     began = time.perf_counter()
-    compiled = jax.jit(pilot).lower(*args).compile()
+    compiled = programs.compiled(jax.jit(pilot), (), args)
     ready = time.perf_counter()
     # On the host, so that the result is not tied to one device.
     result = jax.device_get(compiled(*args))
@@ -204,6 +216,7 @@ def _efficiency(
         analog_cost = analog.stderr[name] ** 2 * analog_seconds
         merit = 1 / np.where(cost > 0, cost, np.nan)
         saving = 100 * (1 - cost / np.where(analog_cost > 0, analog_cost, np.nan))
-        figures[f"{name}_merit"] = Result(merit, label=f"merit of {name}", unit="1/s", axis=axis)
-        figures[f"{name}_saving"] = Result(saving, label=f"saving on {name}", unit="%", axis=axis)
+        shown: Any = {"axis": axis, "in_table": False, "in_figure": False, "is_detail": True}
+        figures[f"{name}_merit"] = Result(merit, label=f"merit of {name}", unit="1/s", **shown)
+        figures[f"{name}_saving"] = Result(saving, label=f"saving on {name}", unit="%", **shown)
     return figures

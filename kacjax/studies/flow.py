@@ -15,13 +15,22 @@ from kacjax.dsmc.checked import CheckedFlow, as_flow
 from kacjax.dsmc.runs import MAX_SNAPSHOTS, STEADY_SPAN
 from kacjax.dsmc.start import MAX_CELLS, MAX_PARTICLES, PER_CELL
 from kacjax.dsmc.stepping import MAX_STEPS
+from kacjax.ensemble.forecast import Workload
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Outcome, Result
-from kacjax.studies import flow_results
+from kacjax.results import Aside, Outcome, Result
+from kacjax.studies import flow_results, flow_text
 from kacjax.studies.base import Study, Work
 from kacjax.studies.normal_shock import NormalShock
 from kacjax.studies.plane_cases import Cavity, Cylinder, KnudsenPump
-from kacjax.studies.sampled_flow import check_options, quiet_run, without_idle_options
+from kacjax.studies.sampled_flow import (
+    SMALLER,
+    check_options,
+    gas_and_method,
+    quiet_run,
+    stabilisation,
+    without_idle_options,
+    workload_of,
+)
 
 Case = Literal[
     "couette",
@@ -53,6 +62,8 @@ _DRIVES: dict[str, dict[str, float]] = {
     "relaxation": {"anisotropy": 0.5},
 }
 """The parameters of each case, with their defaults."""
+_SHOCK = {"knudsen": 0.01, "density_difference": 1.6}
+"""The shock tube's defaults, unless it carries weights: a density ratio of 9, and a thin shock."""
 _IN_TIME = {"forced": (2.0, 4), "shock-tube": (0.3, 3), "relaxation": (4.0, 8)}
 """The default duration and snapshots of the cases that have no steady state."""
 _UNIFORM_PARTICLES = 10_000
@@ -65,14 +76,15 @@ class Flow(Study):
     Args:
         case: The flow. All but forced, shock-tube and relaxation are averaged in a steady state.
         knudsen: The mean free path 1 / (sqrt(2) pi d^2 n), over the gap, the cavity's side, the
-            cylinder's diameter or the pump's width.
+            cylinder's diameter or the pump's width. By default 1, or 0.01 for shock-tube.
         wall_speed: The walls slide at minus and plus this, or the lid at this. For couette and
             cavity the default is 0.2.
         wall_temperature_difference: Between the walls (0.2 for fourier), or between the ends of
             knudsen-pump (0.5).
         accommodation: The fraction of molecules that the walls emit diffusely; by default 1.
         acceleration: Along y, for poiseuille (0.05) and forced (0.5).
-        density_difference: Between the halves of shock-tube (0.5).
+        density_difference: Between the halves of shock-tube (1.6). With variance_reduction, the
+            defaults of that case are 0.5, and 1 for knudsen.
         anisotropy: P_xx - p0 at the start of relaxation (0.5).
         omega: Viscosity grows as T to this power: 0.5 for hard spheres, 1 for Maxwell molecules.
         alpha: The VSS scattering exponent. By default scattering is isotropic.
@@ -99,8 +111,9 @@ class Flow(Study):
     """
 
     name: ClassVar[str] = "flow"
+    smaller: ClassVar[str] = SMALLER
     case: Case = dataclasses.field(default="couette", kw_only=False)
-    knudsen: float = 1.0
+    knudsen: float | None = None
     wall_speed: float | None = None
     wall_temperature_difference: float | None = None
     accommodation: float | None = None
@@ -147,12 +160,18 @@ class Flow(Study):
         check_options(self)
         if self.case == "poiseuille" and self.acceleration == 0:
             raise ValueError("acceleration must not be 0, since flow_rate is divided by it")
-        unset: Any = {name: x for name, x in own.items() if getattr(self, name) is None}
+        defaults = {"knudsen": 1.0} | own | (_SHOCK if self._defaults_to_a_shock() else {})
+        unset: Any = {name: x for name, x in defaults.items() if getattr(self, name) is None}
         return dataclasses.replace(self, **unset)._with_resolution()
+
+    def _defaults_to_a_shock(self) -> bool:
+        return self.case == "shock-tube" and not self.variance_reduction
 
     def _as(self, kind: type[Study]) -> Study:
         values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
         given = {field.name: x for field, x in values.items() if x != field.default}
+        if self.knudsen == 1:
+            del given["knudsen"]  # It is their default, and normal-shock lets it pass.
         for name in sorted(given.keys() - {field.name for field in dataclasses.fields(kind)}):
             raise ValueError(f"{name} has no meaning for {self.case}")
         return kind(**given)
@@ -170,7 +189,8 @@ class Flow(Study):
         checks.positive("dt", dt)
         settling = float(resolution.default_burn_in(flow, dt))
         duration, snapshots = _IN_TIME.get(self.case, (STEADY_SPAN * settling * dt, 0))
-        duration *= self.knudsen if uniform and math.isfinite(self.knudsen) else 1
+        if uniform and self.knudsen and math.isfinite(self.knudsen):
+            duration *= self.knudsen
         if self.snapshots is not None:
             snapshots = count("snapshots", 0, 1, MAX_SNAPSHOTS)
         rows = snapshots or 1
@@ -202,23 +222,32 @@ class Flow(Study):
 
     def flow(self) -> dsmc.Flow:
         """What is simulated."""
+        knudsen = 1.0 if self.knudsen is None else self.knudsen
         drive = [getattr(self, name) for name in _DRIVES[self.case] if name not in _WALLS]
-        flow = getattr(dsmc, self.case.replace("-", "_"))(self.knudsen, *drive)
+        flow = getattr(dsmc, self.case.replace("-", "_"))(knudsen, *drive)
         if self.case not in _IN_TIME:
-            sliding: Any = dsmc.couette(self.knudsen, self.wall_speed).walls
-            heated: Any = dsmc.fourier(self.knudsen, self.wall_temperature_difference).walls
+            sliding: Any = dsmc.couette(knudsen, self.wall_speed).walls
+            heated: Any = dsmc.fourier(knudsen, self.wall_temperature_difference).walls
             walls = (
                 dsmc.Wall(hot.temperature, moving.velocity, self.accommodation)
                 for hot, moving in zip(heated, sliding, strict=True)
             )
             flow = flow._replace(walls=tuple(walls))
-        return flow._replace(gas=dsmc.Gas.dimensionless(self.knudsen, self.omega, self.alpha))
+        return flow._replace(gas=dsmc.Gas.dimensionless(knudsen, self.omega, self.alpha))
 
     def work(self) -> Work:
         static = ("cells", "particles", "snapshots", "variance_reduction", "resample_moments")
-        cure = {"smoothing": not self.no_smoothing, "entropy": not self.no_entropy}
-        fn = _replica_function(**cure, **{name: getattr(self, name) for name in static})
+        fn = _replica_function(**stabilisation(self), **{x: getattr(self, x) for x in static})
         return Work(fn, (self.flow(), self.dt, self.steps, self.burn_in, self.resample_every))
+
+    def workload(self) -> Workload:
+        return workload_of(self)
+
+    def heading(self) -> list[str]:
+        return [*flow_text.heading(self), *gas_and_method(self)]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        return flow_text.beside_published(self, super().table(results))
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         outcome = super().run(key, replicas, devices)
@@ -233,7 +262,7 @@ class Flow(Study):
 
     def notes(self) -> list[str]:
         coarse = resolution.too_coarse(as_flow(self.flow())[0], int(self.cells or 0), self.dt)
-        return ["Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica.", *coarse]
+        return [Aside("Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica."), *coarse]
 
 
 @cache

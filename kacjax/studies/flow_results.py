@@ -76,8 +76,8 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
         return averaged(estimate, name, label=label, unit=unit, axis=(*time, *axes), **shown)
 
     results = {
-        "shear_stress": result("shear_stress", "mean of -P_xy", "p0", in_table=case == "couette"),
-        "heat_flux": result("heat_flux", "mean of -q_x", "p0 c0", in_table=case == "fourier"),
+        "shear_stress": result("shear_stress", "shear stress", "p0", in_table=case == "couette"),
+        "heat_flux": result("heat_flux", "heat flux", "p0 c0", in_table=case == "fourier"),
         "flow_rate": result("flow_rate", "mass flow along y", "rho0 c0 L"),
     }
     if case == "poiseuille":
@@ -86,7 +86,7 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
         results["flow_rate"] = rate._replace(
             value=rate.value / drive,
             stderr=rate.stderr / abs(drive),
-            label="mean velocity / (c0 L |grad p| / p)",
+            label="flow rate, u / (c0 L |grad p| / p)",
             unit="",
             in_table=True,
             in_figure=True,
@@ -104,7 +104,7 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
             results[name] = own._replace(value=own.value[:, 0], stderr=own.stderr[:, 0], axis=time)
     if flow.walls is not None:
         for name, unit in _WALLS.items():
-            results[name] = result(name, name.replace("_", " "), unit, wall, in_table=not time)
+            results[name] = result(name, name.replace("_", " "), unit, wall, is_detail=not time)
     if case == "relaxation" and flow.gas.omega == 1 and cells == 1:
         results["stress_xx"] = results["stress_xx"]._replace(exact=_relaxing(flow, times))
     return results | counts(estimate)
@@ -113,11 +113,13 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
 def counts(estimate: Estimate) -> dict[str, Result]:
     """The averages of :func:`tallies`."""
 
-    def is_news(name: str) -> bool:
-        return not name.endswith("_cells") or estimate.mean[name] > 0
+    def is_trouble(name: str) -> bool:
+        if name == "violations":
+            return bool(estimate.mean[name] > _MOST_VIOLATIONS * estimate.mean["attempts"])
+        return name.endswith("_cells") and bool(estimate.mean[name] > 0)
 
     return {
-        name: averaged(estimate, name, label=label, in_table=is_news(name), in_figure=False)
+        name: averaged(estimate, name, label=label, in_table=is_trouble(name), in_figure=False)
         for name, label in _COUNTS.items()
         if name in estimate.mean
     }

@@ -10,18 +10,22 @@ import numpy as np
 from jax import Array
 
 from kacjax import kac, stats
+from kacjax.cache import programs
 from kacjax.core import checks, random
+from kacjax.ensemble.forecast import Workload
 from kacjax.ensemble.summary import Estimate
 from kacjax.kac.base import RATE
 from kacjax.kac.bird import bird_collisions
 from kacjax.kac.genealogy import as_particles, default_capacity
 from kacjax.kac.moments import M2, fourth_moment_in_steps
-from kacjax.results import Axis, Result, averaged
+from kacjax.results import Aside, Axis, Result, averaged
 from kacjax.studies.base import Study, Work
 
 Method = Literal["nanbu", "nanbu-babovsky", "bird", "poisson", "genealogy", "perfect"]
 METHODS = get_args(Method)
 _STEPPING = ("nanbu", "nanbu-babovsky")
+_SET_UP = 4
+"""Drawing the start takes about as long as this many collisions of every particle."""
 _EDGES = np.linspace(-6, 6, 61)
 
 
@@ -39,6 +43,7 @@ class Kac(Study):
     """
 
     name: ClassVar[str] = "kac"
+    smaller: ClassVar[str] = "fewer --replicas or --particles, or a shorter --time"
     method: Method = "poisson"
     particles: float = 50
     time: float = 2.0
@@ -85,15 +90,41 @@ class Kac(Study):
             args += (float(self.particles),)
         return Work(_replica_function(self.method, size), args, {"v": _EDGES})
 
+    def workload(self) -> Workload:
+        if self.method in ("perfect", "genealogy"):
+            return Workload(self.particles**2 if self.method == "perfect" else 1)
+        turns = self.time / self.dt if self.method in _STEPPING else self.rate * self.time
+
+        def shortened(share: float) -> tuple[Any, float]:
+            return dataclasses.replace(self, time=share * self.time).work().args, share
+
+        return Workload(self.particles * (1 + turns), shortened if turns > _SET_UP else None)
+
+    def heading(self) -> list[str]:
+        when = "in equilibrium" if self.method == "perfect" else f"t = {self.time:g}"
+        return ["Kac model", f"N = {self.particles:g}", when, f"method {self.method}"]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        table = super().table(results)
+        distance = table["tv_distance"]
+        source = (
+            "Exact moments are those of this method at this N. The distance is the total variation "
+            "from the solution for N = inf, and as many exact samples of that would give the floor."
+        )
+        return table | {"tv_distance": distance._replace(source=source)}
+
     def results(self, estimate: Estimate) -> dict[str, Result]:
         time, rate = (math.inf, RATE) if self.method == "perfect" else (self.time, self.rate)
         histogram = estimate.histogram["v"]
-        distance, levels = _compare(jax.tree.map(lambda x: 1.0 * x, histogram), time, rate)
+        counted = jax.tree.map(lambda x: 1.0 * x, histogram)
+        distance, levels = programs.call(_compare, counted, time, rate)
         results = {
             "v2": averaged(estimate, "v2", exact=M2, label="mean of v^2"),
             "v4": averaged(estimate, "v4", exact=self._fourth_moment(), label="mean of v^4"),
             "tv_distance": Result(
-                distance.value, label="distance from Krook-Wu", extra={"floor": distance.floor}
+                distance.value,
+                label="distance from the Krook-Wu density",
+                extra={"floor": distance.floor},
             ),
         }
         if self.method == "perfect":
@@ -111,8 +142,10 @@ class Kac(Study):
 
     def notes(self) -> list[str]:
         return [
-            "Exact moments are this method's own, at this N. The distance is from the N = inf "
-            "solution; exact samples of that would give its floor."
+            Aside(
+                "Exact moments are this method's own, at this N. The distance is from the N = inf "
+                "solution; exact samples of that would give its floor."
+            )
         ]
 
     def _fourth_moment(self) -> float:

@@ -1,22 +1,24 @@
 """The moment equations under a closure, beside the kinetic solution of the same equation."""
 
 import dataclasses
-import logging
 import math
 import time as clock
+from contextlib import nullcontext
 from typing import Any, ClassVar, Literal, get_args
 
 import jax
 from jax import Array
 
 from kacjax import moments
+from kacjax.cache import programs
 from kacjax.core import checks
 from kacjax.core.status import Status
+from kacjax.ensemble import forecast
 from kacjax.ensemble.runner import Seconds
 from kacjax.moments import runs
 from kacjax.moments.checked import MAX_CELLS, MIN_CELLS
 from kacjax.moments.flow import prandtl_number, relaxation_time
-from kacjax.results import Outcome
+from kacjax.results import Outcome, Result
 from kacjax.studies import moments_results
 from kacjax.studies.base import Study
 
@@ -34,8 +36,9 @@ _WIDEST_SHEARED_CELL = 8
 """In mean free paths. In wider cells, the scheme's own viscosity would set the stress."""
 _THICKEST_SHOCK = 0.5
 """In Kn. Every shock is several mean free paths thick."""
-_LONG_RUN = 10**8
-"""The limit on steps, times the cells. That of the default shock is a tenth of this."""
+_MOVES_A_CELL = 3
+"""In each step that is allowed. It leaves the default runs too short to be rehearsed."""
+_NAMES = {"riemann": "Sod's shock tube", "shock": "Normal shock", "couette": "Couette flow"}
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +66,7 @@ class Moments(Study):
 
     name: ClassVar[str] = "moments"
     has_replicas: ClassVar[bool] = False
+    smaller: ClassVar[str] = "fewer --cells, a shorter --time, or --no-reference"
     case: Case = dataclasses.field(default="shock", kw_only=False)
     closure: ClosureName = "maxent"
     mach: float | None = None
@@ -105,7 +109,7 @@ class Moments(Study):
             notes = [moments_results.failure(end)]
         else:
             notes = moments_results.cautions(self.case, self._flow(), self._closure(), end)
-        if not (status or self.no_reference or self.closure == "kinetic"):
+        if not status and self.runs(replicas) == 2:
             reference, more = self._timed("kinetic")
             seconds = Seconds(seconds.compile + more.compile, seconds.run + more.run)
             if reference.status:
@@ -113,6 +117,27 @@ class Moments(Study):
                 reference = None
         results = moments_results.named(self.case, end, reference)
         return Outcome(results, seconds, status, int(status != Status.OK), tuple(notes))
+
+    def runs(self, replicas: int) -> int:
+        return 1 if self.no_reference or self.closure == "kinetic" else 2
+
+    def workload(self) -> forecast.Workload:
+        _, max_steps, *first, time, tolerance, state = self.arguments(self.closure)
+        return forecast.Workload(
+            _MOVES_A_CELL * max_steps * (self.cells or 1),
+            lambda share: ((*first, share * time, tolerance, state), share),
+            may_end_early=self.case != "riemann",
+        )
+
+    def heading(self) -> list[str]:
+        mach = [] if self.mach is None else [f"Mach {self.mach:g}"]
+        walls = [] if self.wall_speed is None else [f"walls at ±{self.wall_speed:g} c0"]
+        when = [f"t = {self.time:g}"] if self.case == "riemann" else []
+        method = "kinetic equation" if self.closure == "kinetic" else f"{self.closure} closure"
+        return [_NAMES[self.case], method, *mach, f"Kn = {self.knudsen:g}", *walls, *when]
+
+    def table(self, results: dict[str, Result]) -> dict[str, Result]:
+        return dict(sorted(super().table(results).items(), key=lambda row: bool(row[1].axes)))
 
     def arguments(self, name: str) -> tuple[Any, ...]:
         """Those of the compiled solver, for the study's closure or for the kinetic reference."""
@@ -122,14 +147,19 @@ class Moments(Study):
     def _timed(self, name: str) -> tuple[moments.Run, Seconds]:
         began = clock.perf_counter()
         layout, max_steps, *numbers = self.arguments(name)
-        if max_steps * (self.cells or 0) > _LONG_RUN:
-            logging.getLogger("kacjax").warning(
-                f"The {name} run may take up to {max_steps:,} steps of {self.cells} cells, which "
-                "is many minutes or more. Fewer cells or a shorter time make it smaller."
-            )
-        compiled = runs.solve.lower(layout, max_steps, *numbers).compile()
+        compiled = programs.compiled(runs.solve, (layout, max_steps), tuple(numbers))
+
+        def seconds_with(others: Any) -> float:
+            began = clock.perf_counter()
+            jax.block_until_ready(compiled(*others))
+            return clock.perf_counter() - began
+
+        watching, earlier = forecast.CURRENT.get(), int(name != self.closure)
+        if watching and not earlier:
+            watching.rehearse(1, seconds_with)
         ready = clock.perf_counter()
-        end = jax.device_get(compiled(*numbers))
+        with watching.burst(earlier, earlier + 1) if watching else nullcontext():
+            end = jax.device_get(compiled(*numbers))
         return end, Seconds(ready - began, clock.perf_counter() - ready)
 
     def _filled(self, **defaults: Any) -> "Moments":

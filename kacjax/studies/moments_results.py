@@ -2,9 +2,11 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 
 from kacjax import moments
+from kacjax.cache import programs
 from kacjax.core.status import Status
 from kacjax.moments.ordinates import Kinetic
 from kacjax.results import Axis, Result
@@ -21,6 +23,7 @@ _SHEARED = {
     "velocity": ("velocity_y", "velocity along the walls", "c0"),
     "stress": ("shear_stress", "shear stress P_xy", "p0"),
 }
+_LISTED: dict[str, Any] = {"in_table": False, "is_detail": True}
 _WIDEST_CELL = 2.5
 """In mean free paths."""
 _MOST_CUT_OFF = 0.01
@@ -37,12 +40,14 @@ def named(case: str, end: moments.Run, kinetic: moments.Run | None) -> dict[str,
     x = Axis("x", np.asarray(end.x, float), "L")
     profiles = _PROFILES | (_SHEARED if case == "couette" else {})
     results = {
-        name: result(lambda run, field=field: getattr(run.profiles, field), label, unit, x)
+        name: result(
+            lambda run, field=field: getattr(run.profiles, field), label, unit, x, **_LISTED
+        )
         for name, (field, label, unit) in profiles.items()
     }
     if case == "couette":
         results["shear_stress"] = result(
-            lambda run: -run.fluxes.momentum_y[[0, -1]].mean(), "-P_xy at the walls", "p0"
+            lambda run: -run.fluxes.momentum_y[[0, -1]].mean(), "shear stress on the walls", "p0"
         )
     else:
         faces = Axis("face", np.linspace(0, 1, len(end.x) + 1), "L")
@@ -50,10 +55,11 @@ def named(case: str, end: moments.Run, kinetic: moments.Run | None) -> dict[str,
         results["mass_flux"] = result(
             lambda run: run.fluxes.mass, "mass flux through the faces", "n0 c0", faces, **hidden
         )
+        results["density"] = results["density"]._replace(in_table=True)
     if kinetic is not None and (size := np.linalg.norm(kinetic.profiles.heat_flux)) > 1e-9:
         error = np.linalg.norm(end.profiles.heat_flux - kinetic.profiles.heat_flux) / size
-        results["heat_flux_error"] = Result(error, label="rms error in q_x, over its kinetic rms")
-    results["steps"] = Result(end.steps, label="time steps", in_figure=False)
+        results["heat_flux_error"] = Result(error, label="relative rms error of the heat flux")
+    results["steps"] = Result(end.steps, label="time steps", in_table=False, in_figure=False)
     return results
 
 
@@ -85,7 +91,11 @@ def cautions(case: str, flow: moments.Flow, closure: Any, end: moments.Run) -> l
         )
     if is_viscous and not isinstance(closure, Kinetic):
         gas = {"components": flow.gas.components, "sheared": case == "couette"}
-        hyperbolic = np.asarray(moments.waves(closure, end.shape, **gas).hyperbolic)  # type: ignore[arg-type]
+
+        def is_hyperbolic(closure: Any, shape: Any) -> Any:
+            return moments.waves(closure, shape, **gas).hyperbolic  # type: ignore[arg-type]
+
+        hyperbolic = np.asarray(programs.call(jax.jit(is_hyperbolic), closure, end.shape))
         if not hyperbolic.all():
             notes.append(
                 f"The equations are not hyperbolic in {np.sum(~hyperbolic)} of {len(end.x)} cells, "

@@ -17,10 +17,10 @@ from kacjax.dsmc.plane.cases import jump_conditions
 from kacjax.dsmc.room import default_room
 from kacjax.dsmc.start import MAX_CELLS, MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Axis, Outcome, Result, averaged
+from kacjax.results import Aside, Axis, Outcome, Result, averaged
 from kacjax.studies import flow_results
 from kacjax.studies.base import Work
-from kacjax.studies.sampled_flow import Lengths, SampledFlow
+from kacjax.studies.sampled_flow import Lengths, SampledFlow, gas_and_method
 
 _PROFILES = ("density", "velocity_x", "temperature", "stress_xx", "heat_flux_x")
 _SNAPSHOTS, _PER_CELL, _LEAST_CELLS = 256, 100, 10
@@ -83,7 +83,7 @@ class NormalShock(SampledFlow):
             shown = {"in_table": False, "in_figure": name != "stress_xx"}
             results[name] = averaged(estimate, name, label=label, unit=unit, axis=x, **shown)
         label = "share of snapshots with the shock near an end"
-        hidden = {"in_table": False, "in_figure": False, "is_detail": True}
+        hidden = {"in_table": False, "in_figure": False}
         results["strayed"] = averaged(estimate, "strayed", label=label, **hidden)
         return results | flow_results.counts(estimate)
 
@@ -97,6 +97,9 @@ class NormalShock(SampledFlow):
         )
         return outcome._replace(notes=(*outcome.notes, note))
 
+    def heading(self) -> list[str]:
+        return ["Normal shock", f"Mach {self.mach:g}", *gas_and_method(self)]
+
     def _is_argon(self) -> bool:
         return all(getattr(self, name) == value for name, value in _ARGON.items())
 
@@ -104,9 +107,11 @@ class NormalShock(SampledFlow):
         ratio = float(measures.viscous_path(self.flow()))
         source = ["The reference is Alsmeyer's measurement in argon, to two figures."]
         return [
-            "x is in upstream mean free paths, 1 / (sqrt(2) pi d^2 n). The thickness is in those "
-            f"of hard spheres with the same viscosity, each {ratio:.3g} of these. Counts are for "
-            "one replica.",
+            Aside(
+                "x is in upstream mean free paths, 1 / (sqrt(2) pi d^2 n). The thickness is in "
+                f"those of hard spheres with the same viscosity, each {ratio:.3g} of these. Counts "
+                "are for one replica."
+            ),
             *source * self._is_argon(),
             *resolution.too_coarse(as_flow(self.flow())[0], int(self.cells or 0), self.dt),
         ]

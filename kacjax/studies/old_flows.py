@@ -1,4 +1,4 @@
-"""Flows whose checkpoint kacjax 0.1.0 began. They keep the grid that it chose."""
+"""Flows whose checkpoint an earlier kacjax began. They keep the defaults that it had."""
 
 from typing import Any
 
@@ -7,15 +7,22 @@ from kacjax.dsmc.checked import CheckedFlow
 from kacjax.studies.base import Study
 from kacjax.studies.flow import Flow
 
-LABEL = {"flow_defaults": 2}
-"""In the header of every flow's checkpoint that was begun later."""
+LABEL = {"flow_defaults": 3}
+"""In the header of a flow's checkpoint that is begun today. That of kacjax 0.1.0 has no label."""
 _UNBALANCED = (
     "kacjax 0.1.0 began this checkpoint. Its variance reduction did not conserve energy, so the "
     "heat that its replicas dissipate is several percent too high. --overwrite starts again."
 )
 
 
-class OldFlow(Flow):
+class GentleTubeFlow(Flow):
+    """Its default shock tube is a gentle step in a rarefied gas."""
+
+    def _defaults_to_a_shock(self) -> bool:
+        return False
+
+
+class OldFlow(GentleTubeFlow):
     """Its default cells ignore the gas that piles up against a cold wall."""
 
     def _default_cells(self, flow: CheckedFlow) -> int:
@@ -27,4 +34,12 @@ class OldFlow(Flow):
 
 def kind_that_began(header: dict[str, Any], kind: type[Study]) -> type[Study]:
     """The study that goes on from a checkpoint with this header."""
-    return OldFlow if kind is Flow and not LABEL.keys() <= header.keys() else kind
+    if kind is not Flow:
+        return kind
+    edition = header.get("flow_defaults")
+    return OldFlow if edition is None else GentleTubeFlow if edition == 2 else Flow
+
+
+def label_of(kind: type[Study]) -> dict[str, int]:
+    """What lets :func:`kind_that_began` find this kind again."""
+    return {Flow: LABEL, GentleTubeFlow: {"flow_defaults": 2}}.get(kind, {})

@@ -82,6 +82,9 @@ class OwnFlow(PlaneFlow):
         sides = [x.name for side in SIDES for x in own_parts.stretches(self._table(side))]
         return sides + [body.name for body in self.checked.layout.polygons]
 
+    def heading(self) -> list[str]:
+        return ["Flow in a plane", f"{self.width:g} m by {self.height:g} m"]
+
     def notes(self) -> list[str]:
         path = self.plane().gas.mean_free_path(self.density, self.temperature)
         return [f"The mean free path, 1 / (sqrt(2) pi d^2 n), is {path:.3g} m.", *super().notes()]

@@ -12,10 +12,11 @@ from kacjax.core import checks
 from kacjax.dsmc.plane import measures
 from kacjax.dsmc.plane.cases import box_error, cylinder_reach
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Result, averaged
+from kacjax.results import Aside, Result, averaged
 from kacjax.studies import plane_results
 from kacjax.studies.base import Work
 from kacjax.studies.plane_flow import PlaneFlow
+from kacjax.studies.sampled_flow import SMALLER, gas_and_method
 
 _SPARTA_DRAG = {(1.0, 0.5): (0.3325, 0.0006), (0.1, 0.5): (0.2290, 0.0002)}
 """Of hard spheres in the cavity, with its standard error, by Kn and the lid's speed."""
@@ -26,6 +27,7 @@ _NODES = 200
 class _Case(PlaneFlow):
     name: ClassVar[str] = "flow"
     units: ClassVar[plane_results.Units] = plane_results.SCALED
+    smaller: ClassVar[str] = SMALLER
     headline: ClassVar[tuple[str, str, str]]
     """The main result's name, label and unit."""
     length: ClassVar[str]
@@ -40,6 +42,14 @@ class _Case(PlaneFlow):
     def measure(plane: dsmc.Plane, run: Any) -> Any:
         """The main result of one replica."""
         raise NotImplementedError
+
+    def name_and_drive(self) -> tuple[str, str]:
+        """The case and what drives it, in words."""
+        raise NotImplementedError
+
+    def heading(self) -> list[str]:
+        name, drive = self.name_and_drive()
+        return [name, f"Kn = {self.knudsen:g}", drive, *gas_and_method(self)]
 
     def known(self) -> dict[str, Any]:
         """The ``exact`` value or the ``extra`` companions of the main result, if it has any."""
@@ -69,12 +79,12 @@ class _Case(PlaneFlow):
         others = super().results(estimate)
         for total in (name for name in others if "." in name or name == "mass_gain"):
             listed = total.startswith("force_")
-            shown: Any = {"in_table": listed, "in_figure": False, "is_detail": not listed}
-            others[total] = others[total]._replace(**shown)
+            others[total] = others[total]._replace(in_table=listed, in_figure=False)
         return {name: main} | others
 
     def notes(self) -> list[str]:
-        return [f"Kn is 1 / (sqrt(2) pi d^2 n L), and L is {self.length}.", *super().notes()]
+        definition = Aside(f"Kn is 1 / (sqrt(2) pi d^2 n L), and L is {self.length}.")
+        return [definition, *super().notes()]
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -91,6 +101,9 @@ class Cavity(_Case):
     @staticmethod
     def measure(plane: dsmc.Plane, run: Any) -> Any:
         return measures.lid_drag(plane_results.mesh_of_run(plane, run), run.surfaces)
+
+    def name_and_drive(self) -> tuple[str, str]:
+        return "Lid-driven cavity", f"lid at {self.wall_speed:g} c0"
 
     def _sparta(self) -> tuple[float, float] | None:
         standard = (self.accommodation, self.omega, self.alpha or 1) == (1, 0.5, 1)
@@ -110,7 +123,7 @@ class Cavity(_Case):
 class Cylinder(_Case):
     """A cylinder of unit diameter in a stream."""
 
-    headline: ClassVar = "drag_coefficient", "drag / (rho U^2 D / 2)", ""
+    headline: ClassVar = "drag_coefficient", "drag coefficient", ""
     length: ClassVar = "the diameter"
     speed_ratio: float = 2.0
     segments: float = 100
@@ -134,6 +147,9 @@ class Cylinder(_Case):
     @staticmethod
     def measure(plane: dsmc.Plane, run: Any) -> Any:
         return measures.drag_coefficient(plane, run.forces)
+
+    def name_and_drive(self) -> tuple[str, str]:
+        return "Flow past a cylinder", f"stream at {self.speed_ratio:g} c0"
 
     def known(self) -> dict[str, Any]:
         if math.isfinite(self.knudsen):
@@ -166,6 +182,9 @@ class KnudsenPump(_Case):
     @staticmethod
     def measure(plane: dsmc.Plane, run: Any) -> Any:
         return measures.pressure_ratio(plane_results.mesh_of_run(plane, run), run.surfaces)
+
+    def name_and_drive(self) -> tuple[str, str]:
+        return "Knudsen pump", f"ends {self.wall_temperature_difference:g} T0 apart in temperature"
 
     def known(self) -> dict[str, Any]:
         if math.isfinite(self.knudsen) or self.accommodation != 1:

@@ -15,7 +15,7 @@ from kacjax.dsmc.room import default_room, is_open
 from kacjax.dsmc.runs import is_periodic
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
-from kacjax.results import Axis, Outcome, Result
+from kacjax.results import Aside, Axis, Outcome, Result
 from kacjax.studies import plane_results
 from kacjax.studies.base import Work
 from kacjax.studies.sampled_flow import Lengths, SampledFlow
@@ -99,7 +99,7 @@ class PlaneFlow(SampledFlow):
     def notes(self) -> list[str]:
         names = ", ".join(f"{n} {name}" for n, name in enumerate(self.boundary_names()))
         return [
-            "Forces and mass flows are for a unit depth. Counts are for one replica.",
-            f"The boundaries in segment_boundary are {names}.",
+            Aside("Forces and mass flows are for a unit depth. Counts are for one replica."),
+            Aside(f"The boundaries in segment_boundary are {names}."),
             *resolution.too_coarse(self.checked, self.grid, self.dt),
         ]

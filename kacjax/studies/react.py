@@ -11,6 +11,7 @@ from kacjax import jump
 from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.ensemble import ledger
+from kacjax.ensemble.forecast import Workload
 from kacjax.ensemble.replicate import timed_replicate
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
@@ -42,6 +43,10 @@ _OLD_CHECKPOINT = (
     "end, so these results have neither."
 )
 _TRIAL_REPLICAS = 4
+_MOST_MOVES = 1e13
+"""Nothing tells how many reactions a model needs, so its rehearsals start as if for this many."""
+_MOST_REHEARSED = 30_000_000
+"""Reactions. It cuts short the rehearsal of a model that explodes."""
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -63,6 +68,7 @@ class React(Study):
     """
 
     name: ClassVar[str] = "react"
+    smaller: ClassVar[str] = "fewer --replicas, an earlier --until, or a smaller --system-size"
     model: Path = dataclasses.field(kw_only=False)
     until: float = 50.0
     points: float = 51
@@ -128,6 +134,15 @@ class React(Study):
         derived = len(Names.of(net).derived if old else net.derived)
         fn = _replica_function(net, self.sampler, self.capacity, derived, dials)
         return Work(fn, self._arguments, {"dials": distribution.EDGES} if dials else None)
+
+    def workload(self) -> Workload:
+        times, options = self._arguments
+        limited = options | {"max_reactions": min(self.max_reactions, _MOST_REHEARSED)}
+        return Workload(_MOST_MOVES, lambda share: ((share * times, limited), share))
+
+    def heading(self) -> list[str]:
+        changed = [f"{name} = {value:g}" for name, value in (self.set or {}).items()]
+        return [f"Reactions of {self.model.name}", *changed]
 
     def notes(self) -> list[str]:
         return list(self._network.notes)

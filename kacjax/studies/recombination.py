@@ -8,11 +8,13 @@ from jax import Array
 
 from kacjax import jump, sampling
 from kacjax.core import checks, random
+from kacjax.ensemble.forecast import Workload
 from kacjax.ensemble.summary import Estimate
 from kacjax.results import Result, averaged
 from kacjax.sampling.dynamic import MAX_WEIGHTS
 from kacjax.studies.base import Study, Work
 
+_MOVES_AN_EVENT = 10
 _RELAXATION_EVENTS = 10
 """For each particle. The bias left is below 1e-5 of the mean."""
 
@@ -30,6 +32,7 @@ class Recombination(Study):
     """
 
     name: ClassVar[str] = "recombination"
+    smaller: ClassVar[str] = "fewer --replicas, --events or --particles"
     particles: float = 10_000
     alpha: float = 0.5
     events: float = 100_000
@@ -53,19 +56,35 @@ class Recombination(Study):
         one = _replica_function(self.particles, self.sampler)
         return Work(one, (self.alpha, self.events, self.burn_in))
 
+    def workload(self) -> Workload:
+        events, burn_in = self.events, self.burn_in or 0
+
+        def shortened(share: float) -> tuple[Any, float]:
+            return (self.alpha, int(share * events), int(share * burn_in)), share
+
+        return Workload(_MOVES_AN_EVENT * (1 + events + burn_in), shortened)
+
+    def heading(self) -> list[str]:
+        return ["Pair process", f"N = {self.particles:g}", f"alpha = {self.alpha:g}"]
+
     def results(self, estimate: Estimate) -> dict[str, Result]:
         results = {}
         for name, power in (("sum_x", 1), ("sum_x2", 2)):
             # Between events the density of x is x^alpha; just after one, two states are uniform.
             each = (self.alpha + 1) / (self.alpha + 1 + power)
             exact = each * (self.particles - 2) + 2 / (power + 1)
-            label = f"sum of x^{power}"
-            results[name] = averaged(estimate, name, exact=exact, label=f"{label}, over events")
+            label = "sum of x" if power == 1 else f"sum of x^{power}"
+            results[name] = averaged(
+                estimate, name, exact=exact, label=f"{label}, mean over events"
+            )
             results[f"time_{name}"] = averaged(
-                estimate, f"time_{name}", exact=each * self.particles, label=f"{label}, over time"
+                estimate,
+                f"time_{name}",
+                exact=each * self.particles,
+                label=f"{label}, mean over time",
             )
         if self.sampler == "reduced-rejection":
-            results["resets"] = averaged(estimate, "resets", label="table resets")
+            results["resets"] = averaged(estimate, "resets", label="table resets", in_table=False)
         return results
 
     def notes(self) -> list[str]:

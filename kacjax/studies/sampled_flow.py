@@ -5,7 +5,7 @@ import math
 import warnings
 from collections.abc import Callable
 from functools import cache, partial
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 from jax import Array
@@ -15,12 +15,14 @@ from kacjax.core import checks
 from kacjax.dsmc.runs import MAX_SNAPSHOTS
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.dsmc.stepping import MAX_STEPS
+from kacjax.ensemble.forecast import Workload
 from kacjax.results import Outcome
 from kacjax.studies import flow_results
 from kacjax.studies.base import Study, Work
 
 _TRACED = ("dt", "steps", "burn_in", "resample_every")
 _SHAPES = ("particles", "room", "snapshots", "variance_reduction", "resample_moments")
+SMALLER = "fewer --replicas, --particles, --steps or --burn-in, or a larger --knudsen"
 Reading = Callable[[Any, Any], dict[str, Any]]
 """From a flow and its run to the numbers that are averaged."""
 
@@ -36,6 +38,7 @@ class Lengths(NamedTuple):
 class SampledFlow(Study):
     """The parameters are those of ``kacjax flow``."""
 
+    smaller: ClassVar[str] = "fewer --replicas, --particles, --steps or --burn-in"
     cells: float | None = None
     particles: float | None = None
     room: float | None = None
@@ -91,13 +94,45 @@ class SampledFlow(Study):
     def work_on(self, flow: Any, cells: Any, reading: Reading) -> Work:
         """The replica function, which is the same for flows of the same shape."""
         shapes = {name: getattr(self, name) for name in _SHAPES}
-        cure = {"smoothing": not self.no_smoothing, "entropy": not self.no_entropy}
-        fn = _replica_function(reading, cells=cells, **shapes, **cure)
+        fn = _replica_function(reading, cells=cells, **shapes, **stabilisation(self))
         return Work(fn, (flow, *(getattr(self, name) for name in _TRACED)))
+
+    def workload(self) -> Workload:
+        return workload_of(self)
 
     def run(self, key: Array, replicas: int, devices: int | None) -> Outcome:
         outcome = super().run(key, replicas, devices)
         return outcome._replace(notes=(*outcome.notes, *flow_results.doubts(outcome.results)))
+
+
+def stabilisation(flow: Any) -> dict[str, bool]:
+    """What a flow's study does to keep its weights from diverging."""
+    return {"smoothing": not flow.no_smoothing, "entropy": not flow.no_entropy}
+
+
+def workload_of(flow: Any) -> Workload:
+    """That of a flow's study. Its steps are traced, so fewer of them run in the same code."""
+    whole, rows = flow.steps + flow.burn_in, flow.snapshots or 1
+
+    def shortened(share: float) -> tuple[Any, float]:
+        steps, burn_in = rows * math.ceil(share * flow.steps / rows), int(share * flow.burn_in)
+        shorter = dataclasses.replace(flow, steps=steps, burn_in=burn_in)
+        return shorter.work().args, (steps + burn_in) / whole
+
+    return Workload(flow.particles * whole, shortened)
+
+
+def gas_and_method(flow: Any) -> list[str]:
+    """For a heading: where a flow's study departs from plain DSMC of hard spheres."""
+    accommodation = getattr(flow, "accommodation", None)
+    said = {
+        f"accommodation {accommodation or 0:g}": accommodation not in (None, 1),
+        f"omega = {flow.omega:g}": flow.omega != 0.5,
+        f"alpha = {flow.alpha or 1:g}": flow.alpha is not None,
+        "with variance reduction": flow.variance_reduction,
+        "with resampling": flow.resample_every is not None,
+    }
+    return [phrase for phrase, is_so in said.items() if is_so]
 
 
 def check_options(flow: Any) -> None:

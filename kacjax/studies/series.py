@@ -12,10 +12,12 @@ from typing import Any, get_type_hints
 import jax
 import numpy as np
 
+from kacjax.ensemble import ledger
+from kacjax.ensemble.forecast import forecasting
 from kacjax.io.results import strict_json
 from kacjax.io.text import read_text
 from kacjax.results import Outcome, settings_text
-from kacjax.studies.base import Study
+from kacjax.studies.base import Study, forecast_of
 from kacjax.sweeps.grid import Checkpoint, Grid, run_grid
 
 _MOST_TRIED = 32
@@ -112,12 +114,6 @@ class Series:
             if all(isinstance(x, int | float) for x in values) and len(set(values)) > 1
         }
 
-    def title(self) -> str:
-        """The study and its fixed parameters, in a line."""
-        left_out = {"sweep"} if self.grid.common_random_numbers else self.grid.parameters()
-        shown = {name: x for name, x in self.parameters().items() if name not in left_out}
-        return f"kacjax run {self.kind.name}: {settings_text(shown)}"
-
     @cached_property
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must share with this series. Files count by content, not by path."""
@@ -154,14 +150,20 @@ class Series:
         """The outcome at each point."""
         replicas = self.settings.get("replicas", 1)
 
+        with self._at(self._points[0]):
+            forecast = forecast_of(self.studies, replicas)
+
         def run(n: int) -> Outcome:
-            with self._at(self._points[n]):
+            if n == 0 and (resumed := ledger.OPEN.get()):
+                forecast.resume(resumed.held_replicas())
+            with self._at(self._points[n]), forecast.at(n):
                 key = self.grid.key(jax.random.key(np.uint32(self.settings["seed"])), n)
                 outcome = self.studies[n].run(key, replicas, devices)
             averaged = replicas - outcome.failed if outcome.replicas is None else outcome.replicas
             return outcome._replace(replicas=averaged)
 
-        return run_grid(run, len(self._points), replicas, self.identity, checkpoint)[0]
+        with forecasting(forecast):
+            return run_grid(run, len(self._points), replicas, self.identity, checkpoint)[0]
 
     def notes(self, outcomes: list[Outcome]) -> list[str]:
         """Every point's notes, once each. One that is not true of all says where it is."""

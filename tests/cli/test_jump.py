@@ -7,7 +7,7 @@ import xarray
 from scipy import stats
 
 import kacjax as kj
-from kacjax.cli.table import print_sweep
+from kacjax.cli.table import Summary, print_summary
 from kacjax.ensemble.runner import Seconds
 from kacjax.results import Result
 from kacjax.studies import distribution
@@ -107,6 +107,7 @@ def test_bad_input_exits_2_with_one_line(line, cause, command):
 def test_a_file_s_text_is_shown_and_not_obeyed(command, capsys):
     text = "\x1b]0;title\x07 :smile: [bold]"
     results = [{text: Result(1.0, 0.1)}]
-    print_sweep(text, [{"model": text}], results, [text], kj.Status.OK, Seconds(0, 0))
+    ending = [text], kj.Status.OK, Seconds(0, 0)
+    print_summary(Summary(text, {}, [{"model": text}], results, results, *ending))
     assert capsys.readouterr().out.count(r"\x1b]0;title\x07 :smile: [bold]") == 4
     assert r"\x1b[2J.xml: cannot be read" in command("react \x1b[2J.xml")[2]

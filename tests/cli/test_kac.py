@@ -6,7 +6,7 @@ import jax
 import pytest
 import xarray
 
-from kacjax.cli.table import rounded
+from kacjax.ensemble.text import rounded
 from kacjax.studies import kac as study
 from tests.helpers import assert_agrees
 

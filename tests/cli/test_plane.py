@@ -8,7 +8,7 @@ import pytest
 from scipy.integrate import quad
 
 import kacjax as kj
-from kacjax.studies import Flow
+from kacjax.studies.flow import Flow
 from tests.helpers import assert_agrees
 from tests.io.test_sparta import SPECIES, SURFACE, VSS
 from tests.io.vtk_reader import read_vtk

@@ -10,7 +10,7 @@ from kacjax.cli.table import print_report
 from kacjax.ensemble.runner import Seconds
 from kacjax.io.dataset import to_dataset
 from kacjax.io.results import to_json, write_netcdf
-from kacjax.plot.results import draw_result, save_report
+from kacjax.plot.results import save_report
 from kacjax.results import Axis, Report, Result
 
 
@@ -62,14 +62,14 @@ def test_a_result_with_two_axes_in_every_form(ax, tmp_path, capsys):
     )
     write_netcdf(report, tmp_path / "a.nc")
     assert xarray.load_dataset(tmp_path / "a.nc")["field"].sel(time=2, x=0.5) == 5
-    print_report(report)
+    print_report(report._replace(table=report.results))
     table = capsys.readouterr().out
-    assert [line.split() for line in table.splitlines() if "field" in line] == [
-        ["field[2,", "0]", "4.00", "0.40"],
-        ["field[2,", "0.5]", "5.00", "0.50"],
+    assert [" ".join(line.split()) for line in table.splitlines() if "time = " in line] == [
+        "field time = 2, x = 0 4.00 ± 0.40",
+        "time = 2, x = 0.5 5.00 ± 0.50",
     ]
-    assert "In brackets: time, x." in table
-    assert [line.get_ydata().tolist() for line in draw_result(ax, field).lines] == value.tolist()
+    curves = kj.plot.sweep(to_dataset((), [{"field": field}]), "field", ax=ax, x="x").lines
+    assert [line.get_ydata().tolist() for line in curves] == value.tolist()
     save_report(report, tmp_path / "a.png")
 
 
