@@ -28,7 +28,7 @@ class Roulette(NamedTuple):
     survival: ArrayLike = 0.1
 
 
-def as_roulette(roulette: Any) -> tuple[Roulette, Array | bool]:
+def as_roulette(roulette: object) -> tuple[Roulette, Array | bool]:
     """The parameters as real numbers, and whether they are valid."""
     if not isinstance(roulette, Roulette):
         raise ValueError(f"roulette must be a Roulette(threshold, survival), got {roulette!r}")
@@ -43,7 +43,7 @@ def as_roulette(roulette: Any) -> tuple[Roulette, Array | bool]:
     return Roulette(threshold, survival), valid
 
 
-def play(roulette: Roulette, worth: Array, u: Array) -> Array:
+def roulette_factor(roulette: Roulette, worth: Array, u: Array) -> Array:
     """The factor on the weight of a walk of this worth: 1, 1 / survival, or 0 if it ends."""
     threshold, survival = (jnp.asarray(x, worth.dtype) for x in roulette)
     return jnp.where(worth < threshold, jnp.where(u < survival, 1 / survival, 0), 1)
@@ -84,7 +84,7 @@ class Estimator:
     ) -> "Estimator":
         """A row of Table I: analog, next-event, birth, terms or roulette.
 
-        ``terms`` is the number of biased terms of the fourth; ``roulette`` sets the last's game.
+        ``terms`` is the number of biased terms of the fourth; ``roulette`` is for the last.
         """
         if name == "learned":
             raise ValueError("estimator 'learned' needs a pilot: pass the result of learn()")
@@ -113,7 +113,7 @@ class Estimator:
         return Profile(forward + backward, forward, backward, density)
 
 
-def as_estimator(estimator: Any) -> tuple[Estimator, Array | bool]:
+def as_estimator(estimator: Estimator | str) -> tuple[Estimator, Array | bool]:
     """An estimator with real numbers, from one or from a name, and whether it is valid."""
     if isinstance(estimator, str):
         estimator = Estimator.named(estimator)

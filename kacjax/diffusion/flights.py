@@ -1,7 +1,5 @@
 """Sampling velocities and flights (the paper's appendix A)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -20,7 +18,7 @@ def emitted(seed: random.Seed, count: int, dtype: np.dtype) -> Array:
     return jnp.sqrt(exponential(u))
 
 
-def draw_flights(seed: random.Seed, n: Array, dtype: np.dtype) -> list[Any]:
+def draw_flights(seed: random.Seed, n: Array, dtype: np.dtype) -> list[Array]:
     """For a block of flights: Maxwellian velocities, free times, and those times' uniforms."""
     shape, u = random.uniforms(seed, FLIGHTS, n, 2, dtype)
     shape, u = once((shape, u))
@@ -30,8 +28,8 @@ def draw_flights(seed: random.Seed, n: Array, dtype: np.dtype) -> list[Any]:
     return [interleave(radius * cos, radius * sin).ravel(), exponential(u), u]
 
 
-def surviving_flight(z: Array, v: Array, u: Array, width: Array) -> tuple[Array, Array]:
+def surviving_flight(z: Array, v: Array, u: Array, inverse_knudsen: Array) -> tuple[Array, Array]:
     """The end of a flight made to collide in the gap (A16), and the chance (78) that it would."""
-    chance = -jnp.expm1(-jnp.where(v > 0, width - z, z) / speed_of(v))
+    chance = -jnp.expm1(-jnp.where(v > 0, inverse_knudsen - z, z) / speed_of(v))
     end = z - v * jnp.log1p(-u * chance)
-    return jnp.clip(end, np.finfo(z.dtype).tiny, width), chance
+    return jnp.clip(end, np.finfo(z.dtype).tiny, inverse_knudsen), chance

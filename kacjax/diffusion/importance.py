@@ -30,7 +30,7 @@ PARAMETERS = 2 * _SIDE
 class Importance(NamedTuple):
     """A fitted g for each of the three tallies and each plane."""
 
-    width: Array
+    inverse_knudsen: Array
     knots: Array
     """By plane; the middle one is the plane."""
     coefficients: Array
@@ -48,14 +48,16 @@ class Importance(NamedTuple):
         return jnp.sum(self.coefficients * responses(z, self.knots)[None], axis=-1)
 
 
-def knots_of(width: Array, plane: Array) -> Array:
+def knots_of(inverse_knudsen: Array, plane: Array) -> Array:
     """Knots from wall to wall, closer together near the walls and the plane."""
 
     def between(start: Array, stop: Array) -> Array:
-        offsets = jnp.minimum((stop - start) / 3, _LAYER) * _GRADING.astype(width.dtype)
+        offsets = jnp.minimum((stop - start) / 3, _LAYER) * _GRADING.astype(inverse_knudsen.dtype)
         return jnp.concatenate([start + offsets, stop - offsets[::-1]])
 
-    return jnp.concatenate([between(0 * width, plane), between(plane, width)[1:]])
+    return jnp.concatenate(
+        [between(0 * inverse_knudsen, plane), between(plane, inverse_knudsen)[1:]]
+    )
 
 
 def coefficients_of(values: Array, knots: Array) -> Array:

@@ -32,7 +32,7 @@ _TERMS_A_SITE = 256
 """About how many numbers a site reads from the tables of Abramowitz's functions."""
 _DRAWS_A_WALK = 32
 """The random numbers that a walk holds in one array."""
-_GAMES = np.array(list(itertools.product((1e-3, 1e-2, 0.03, 0.1, 0.3, 0.6), (0.1, 0.3, 0.6))))
+_TRIED = np.array(list(itertools.product((1e-3, 1e-2, 0.03, 0.1, 0.3, 0.6), (0.1, 0.3, 0.6))))
 
 
 def learn(
@@ -58,42 +58,52 @@ def learn(
     0.6
     """
     key, dtype = checks.as_key(key), checks.dtype_of(inverse_knudsen)
-    width, fractions, valid = as_gap(inverse_knudsen, positions)
-    valid &= is_resolved(width, dtype)
+    inverse_knudsen, fractions, valid = as_gap(inverse_knudsen, positions)
+    valid &= is_resolved(inverse_knudsen, dtype)
     sites = checks.as_count("sites", sites, 2, 2**16)
-    fitted = _learn(key, width.astype(dtype), fractions.astype(dtype).ravel(), valid, sites)
+    fitted = _learn(
+        key, inverse_knudsen.astype(dtype), fractions.astype(dtype).ravel(), valid, sites
+    )
     # A forced first collision keeps the walks across a thin gap from scoring nothing.
     return Estimator(next_event=True, survival_bias=np.int32(1), importance=fitted)
 
 
 @partial(jax.jit, static_argnames="sites")
-def _learn(key: Array, width: Array, fractions: Array, valid: Array, sites: int) -> Importance:
-    width, fractions = lax.stop_gradient((jnp.where(valid, width, jnp.nan), fractions))
-    planes = width * fractions
-    knots = jax.vmap(importance.knots_of, (None, 0))(width, planes)
+def _learn(
+    key: Array, inverse_knudsen: Array, fractions: Array, valid: Array, sites: int
+) -> Importance:
+    inverse_knudsen, fractions = lax.stop_gradient(
+        (jnp.where(valid, inverse_knudsen, jnp.nan), fractions)
+    )
+    planes = inverse_knudsen * fractions
+    knots = jax.vmap(importance.knots_of, (None, 0))(inverse_knudsen, planes)
     index = jnp.arange((knots.shape[1] - 1) * sites, dtype=np.int32).reshape(-1, sites)
-    (u,) = random.uniforms(random.seed_of(key), PILOT, index, 1, width.dtype)
+    (u,) = random.uniforms(random.seed_of(key), PILOT, index, 1, inverse_knudsen.dtype)
     strata = (jnp.arange(sites, dtype=u.dtype)[None] + u) / sites
     numbers = _TERMS_A_SITE * strata.size
-    fits = map_pieces(lambda x: _fit(width, x[0], x[1], strata), (planes, knots), numbers)
+    fits = map_pieces(lambda x: _fit(inverse_knudsen, x[0], x[1], strata), (planes, knots), numbers)
     coefficients = jnp.swapaxes(fits, 0, 1)
     control = jnp.sum(coefficients * importance.birth_responses(knots)[None], axis=-1)
     at_birth = jnp.stack(scoring.mean_at_birth(planes)) + control
-    size = 4 + width + 2 * jnp.linalg.norm(coefficients, axis=-1)
-    rounding = max(float(np.finfo(width.dtype).eps), TABLE_ERROR) * size
-    return Importance(width, knots, coefficients, at_birth, rounding)
+    size = 4 + inverse_knudsen + 2 * jnp.linalg.norm(coefficients, axis=-1)
+    rounding = max(float(np.finfo(inverse_knudsen.dtype).eps), TABLE_ERROR) * size
+    return Importance(inverse_knudsen, knots, coefficients, at_birth, rounding)
 
 
-def _fit(width: Array, plane: Array, knots: Array, strata: Array) -> Array:
+def _fit(inverse_knudsen: Array, plane: Array, knots: Array, strata: Array) -> Array:
     """For each tally at one plane, the coefficients that minimise a collision's square score."""
     cells = jnp.diff(knots)[:, None]
     # Scores vary fastest beside the knots, so the sites crowd there.
     z = (knots[:-1, None] + cells * strata**2 * (3 - 2 * strata)).ravel()
     # A site stands for its share of a cell, and collisions thin out towards the absorber.
-    share = (cells * 6 * strata * (1 - strata)).ravel() * (1 + width - z) / (1 + width)
-    share /= jnp.minimum(width, 1) * strata.shape[1]
+    share = (
+        (cells * 6 * strata * (1 - strata)).ravel()
+        * (1 + inverse_knudsen - z)
+        / (1 + inverse_knudsen)
+    )
+    share /= jnp.minimum(inverse_knudsen, 1) * strata.shape[1]
     # A walk returns to z about 4 z (l - z) / l times, so scores of one sign there add up.
-    returns = 2 * jnp.sqrt(z * jnp.maximum(width - z, 0) / width)
+    returns = 2 * jnp.sqrt(z * jnp.maximum(inverse_knudsen - z, 0) / inverse_knudsen)
     responses = jax.vmap(importance.responses, (0, None))(z, knots)
     scores = jnp.stack(scoring.mean_at_collision(z, plane))
 
@@ -126,9 +136,9 @@ def _fit(width: Array, plane: Array, knots: Array, strata: Array) -> Array:
 def tune_roulette(
     key: Array, inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0, *, walks: int = 2000
 ) -> Roulette:
-    """The game under which the roulette estimator's density has the least variance x flights.
+    """The parameters under which the roulette estimator's density has the least variance x flights.
 
-    Eighteen games, the paper's among them, each play the same ``walks`` pilot walks. Their
+    Eighteen pairs, the paper's among them, are each tried on the same ``walks`` pilot walks. Their
     relative variances are summed over the positions.
 
     Args:
@@ -138,25 +148,27 @@ def tune_roulette(
         walks: The size of the pilot. About 1.7 / l of them cross a wide gap.
     """
     key, dtype = checks.as_key(key), checks.dtype_of(inverse_knudsen)
-    width, fractions, _ = as_gap(inverse_knudsen, positions)
-    is_resolved(width, dtype)
+    inverse_knudsen, fractions, _ = as_gap(inverse_knudsen, positions)
+    is_resolved(inverse_knudsen, dtype)
     walks = checks.as_count("walks", walks, 2, 10**6)
-    return _tune(key, width.astype(dtype), fractions.astype(dtype).ravel(), walks)
+    return _tune(key, inverse_knudsen.astype(dtype), fractions.astype(dtype).ravel(), walks)
 
 
 @partial(jax.jit, static_argnames="walks")
-def _tune(key: Array, width: Array, fractions: Array, walks: int) -> Roulette:
+def _tune(key: Array, inverse_knudsen: Array, fractions: Array, walks: int) -> Roulette:
     keys = random.fold_in(key, jnp.arange(walks, dtype=np.uint32))
     numbers = max(_DRAWS_A_WALK, fractions.size)
 
-    def trial(game: Array) -> tuple[Array, Array]:
-        estimator = Estimator.named("roulette", roulette=Roulette(game[0], game[1]))
-        scores = map_pieces(lambda key: walk(key, width, fractions, estimator), keys, numbers)
-        work = scores.flights.astype(width.dtype).mean()
+    def trial(pair: Array) -> tuple[Array, Array]:
+        estimator = Estimator.named("roulette", roulette=Roulette(pair[0], pair[1]))
+        scores = map_pieces(
+            lambda key: walk(key, inverse_knudsen, fractions, estimator), keys, numbers
+        )
+        work = scores.flights.astype(inverse_knudsen.dtype).mean()
         return scores.density.mean(axis=0), work * scores.density.var(axis=0)
 
-    games = jnp.asarray(_GAMES, width.dtype)
-    means, costs = lax.map(trial, games)
-    scale = jnp.maximum(means.mean(axis=0), np.finfo(width.dtype).eps)
+    pairs = jnp.asarray(_TRIED, inverse_knudsen.dtype)
+    means, costs = lax.map(trial, pairs)
+    scale = jnp.maximum(means.mean(axis=0), np.finfo(inverse_knudsen.dtype).eps)
     cost = jnp.sum(costs / scale[None] ** 2, axis=1)
-    return Roulette(*jnp.where(jnp.isnan(cost).any(), jnp.nan, games[jnp.argmin(cost)]))
+    return Roulette(*jnp.where(jnp.isnan(cost).any(), jnp.nan, pairs[jnp.argmin(cost)]))

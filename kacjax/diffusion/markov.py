@@ -1,7 +1,7 @@
 """Any absorbing Markov walk, from a user's birth law, transition and payoff."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +13,8 @@ from kacjax.core import checks, random
 from kacjax.core.compensated import Compensated, compensated_add
 from kacjax.core.loops import select
 from kacjax.core.status import Status, first_failure, nan_unless_ok
-from kacjax.diffusion.estimators import Roulette, as_roulette, play
+from kacjax.core.types import PyTree
+from kacjax.diffusion.estimators import Roulette, as_roulette, roulette_factor
 
 _STATES, _CHOICES = 0, random.SLOT_WIDTH
 _MOST_EVENTS = 2_000_000_000
@@ -33,7 +34,7 @@ class Payoff(NamedTuple):
 
 
 class _Walker(NamedTuple):
-    state: Any
+    state: PyTree
     alive: Array
     weight: Array
     valid: Array
@@ -46,7 +47,7 @@ class _Draw(NamedTuple):
     """The candidates of one event so far. Their biases are relative to the present state's."""
 
     batches: Array
-    state: Any  # the one picked
+    state: PyTree  # the one picked
     bias: Array
     total: Array
     squares: Array  # of the differences from 1
@@ -55,11 +56,11 @@ class _Draw(NamedTuple):
 
 def markov_walk(
     key: Array,
-    birth: Callable[[Array], Any],
-    transition: Callable[[Array, Any], tuple[Any, ArrayLike]],
-    payoff: Callable[[Any], ArrayLike],
+    birth: Callable[[Array], PyTree],
+    transition: Callable[[Array, PyTree], tuple[PyTree, ArrayLike]],
+    payoff: Callable[[PyTree], ArrayLike],
     *,
-    bias: Callable[[Any], ArrayLike] | None = None,
+    bias: Callable[[PyTree], ArrayLike] | None = None,
     candidates: int = 8,
     roulette: Roulette = _GAME,
     max_events: int = 1_000_000,
@@ -100,7 +101,9 @@ def markov_walk(
     def stream(n: Array) -> Array:
         return random.key_of(random.bits(seed, _STATES, n))
 
-    def batch(n: Array, number: ArrayLike, propose: Callable[[Array], Any]) -> tuple[Any, ...]:
+    def batch(
+        n: Array, number: ArrayLike, propose: Callable[[Array], PyTree]
+    ) -> tuple[PyTree, ...]:
         """Some candidates of event n, their biases (0 if absorbed), and whether all are valid."""
         assert bias is not None
         indices = jnp.asarray(number, np.uint32) * candidates + np.arange(candidates, dtype="u4")
@@ -122,7 +125,7 @@ def markov_walk(
         return _Walker(state, valid, weight, valid, merit[pick], one, 0 * one)
 
     def moved(n: Array, now: _Walker) -> _Walker:
-        def propose(key: Array) -> tuple[Any, Array]:
+        def propose(key: Array) -> tuple[PyTree, Array]:
             return _checked(transition(key, now.state))
 
         if bias is None:
@@ -146,7 +149,7 @@ def markov_walk(
         count = (batches * candidates).astype(dtype)
         gain, alive = draw.total / count, draw.valid & (draw.total > 0)
         (u,) = random.uniforms(seed, _CHOICES + 1, n, 1, dtype)
-        gain *= play(roulette, now.worth * gain, u)
+        gain *= roulette_factor(roulette, now.worth * gain, u)
         weight = now.weight * gain * (now.bias / jnp.where(alive, draw.bias, now.bias))
         worth, noise = now.worth * gain, now.noise + draw.squares / count
         return _Walker(draw.state, alive & (gain > 0), weight, draw.valid, draw.bias, worth, noise)
@@ -188,7 +191,7 @@ def pick_index(weights: Array, u: Array) -> Array:
     return jnp.argmax((weights > 0) & (sums >= u * sums.max())).astype(np.int32)
 
 
-def _checked(result: Any) -> tuple[Any, Array]:
+def _checked(result: PyTree) -> tuple[PyTree, Array]:
     if isinstance(result, tuple | list) and len(result) == 2:
         state, absorbed = jax.tree.map(jnp.asarray, result)
         if getattr(absorbed, "dtype", None) == np.bool_ and absorbed.shape == ():

@@ -14,6 +14,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
+from kacjax.core.types import Real
 from kacjax.diffusion.abramowitz import speed_rule
 from kacjax.diffusion.gap import as_gap
 from kacjax.diffusion.products import dot
@@ -22,11 +23,11 @@ from kacjax.diffusion.products import dot
 class Profile(NamedTuple):
     """Values at each position, relative to those of the emitted molecules."""
 
-    flux: Any
+    flux: Real
     """The net flux, ``forward - backward``."""
-    forward: Any
-    backward: Any
-    density: Any
+    forward: Real
+    backward: Real
+    density: Real
 
 
 def solve(inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0) -> Profile:
@@ -43,32 +44,34 @@ def solve(inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0) -> Profile:
     >>> round(float(kj.diffusion.solve(1.0).flux), 6)
     0.600729
     """
-    width, fractions, valid = as_gap(inverse_knudsen, positions)
-    traced = checks.is_traced(width, fractions)
+    inverse_knudsen, fractions, valid = as_gap(inverse_knudsen, positions)
+    traced = checks.is_traced(inverse_knudsen, fractions)
     xp: Any = jnp if traced else np
     dtype = checks.dtype_of(inverse_knudsen) if traced else np.float64
-    width, fractions, speeds, weights, lengths, along, against = (
-        xp.asarray(x, dtype) for x in (width, fractions, *_modes())
+    inverse_knudsen, fractions, speeds, weights, lengths, along, against = (
+        xp.asarray(x, dtype) for x in (inverse_knudsen, fractions, *_modes())
     )
 
     def basis(z: Any, rest: Any) -> Any:
         """Forward values of the solutions that are odd about mid-gap, by speed and solution."""
         near, far = (xp.exp(-x / lengths)[None] for x in (z, rest))
-        linear = (speeds + (rest - z) / 2) / (1 + width)
+        linear = (speeds + (rest - z) / 2) / (1 + inverse_knudsen)
         return xp.concatenate([linear[:, None], along * near - against * far], axis=1)
 
-    amplitudes = xp.linalg.solve(basis(0 * width, width), xp.full_like(speeds, 0.5))
+    amplitudes = xp.linalg.solve(
+        basis(0 * inverse_knudsen, inverse_knudsen), xp.full_like(speeds, 0.5)
+    )
 
     def moment(weight: Any, z: Any, rest: Any) -> Any:
         near, far = (xp.exp(-x[:, None] / lengths[None]) for x in (z, rest))
-        linear = (dot(weight, speeds) + weight.sum() * (rest - z) / 2) / (1 + width)
+        linear = (dot(weight, speeds) + weight.sum() * (rest - z) / 2) / (1 + inverse_knudsen)
         layers = dot(near, dot(weight, along) * amplitudes[1:])
         return amplitudes[0] * linear + layers - dot(far, dot(weight, against) * amplitudes[1:])
 
-    z, rest = width * fractions.ravel(), width * (1 - fractions.ravel())
+    z, rest = inverse_knudsen * fractions.ravel(), inverse_knudsen * (1 - fractions.ravel())
     current = 2 * math.sqrt(math.pi) * weights * speeds
     # The boundary layers carry no net flux. Leaving them out keeps a small flux accurate.
-    flux = 2 * amplitudes[0] * dot(current, speeds) / (1 + width) + 0 * z
+    flux = 2 * amplitudes[0] * dot(current, speeds) / (1 + inverse_knudsen) + 0 * z
     backward = xp.where(rest > 0, 0.5 - moment(current, rest, z), 0)
     density = 1 + moment(2 * weights, z, rest) - moment(2 * weights, rest, z)
     values = (flux, flux + backward, backward, density)

@@ -1,8 +1,12 @@
-"""One molecule's walk from the emitter until a wall absorbs it, under any estimator."""
+"""One molecule's walk from the emitter until a wall absorbs it, under any estimator.
+
+Equation numbers are Perlmutter's. ``flights.py`` has the laws of a flight, and ``scoring.py`` the
+payoffs.
+"""
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -11,19 +15,21 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kacjax.core import checks, random
-from kacjax.core.compensated import compensated_add
+from kacjax.core.compensated import Compensated, compensated_add
 from kacjax.core.derivatives import no_derivative
 from kacjax.core.loops import event_loop, lane_max, read, select, when
 from kacjax.core.platforms import by_platform
 from kacjax.core.status import Status, first_failure, nan_unless_ok
+from kacjax.core.types import AnyArray
 from kacjax.diffusion import flights, scoring
-from kacjax.diffusion.estimators import Estimator, as_estimator, play
+from kacjax.diffusion.estimators import Estimator, as_estimator, roulette_factor
 from kacjax.diffusion.gap import as_gap, is_resolved
 from kacjax.diffusion.importance import Importance
 from kacjax.diffusion.scoring import Tallies
 
 MAX_FLIGHTS = 2_000_000_000
 _MAX_WALKS = 4096
+Value = TypeVar("Value")
 
 
 class Scores(NamedTuple):
@@ -41,13 +47,25 @@ class Scores(NamedTuple):
     status: Array
 
 
+class _Problem(NamedTuple):
+    """What stays the same from flight to flight."""
+
+    inverse_knudsen: Array
+    planes: Array
+    estimator: Estimator
+    payoff: Callable[[Array], ArrayLike] | None
+    seed: random.Seed
+    births: Array  # the emitted velocity (A4) of each walk
+    max_flights: Array
+
+
 class _Walker(NamedTuple):
     z: Array
     weight: Array
     event: Array  # collisions since this walk's birth
     finished: Array  # walks
     flights: Array
-    sums: list[Any]  # the tallies, then the user's payoff; each compensated
+    sums: list[Compensated]  # the tallies, then the user's payoff
 
 
 def walk(
@@ -82,25 +100,34 @@ def walk(
     True
     """
     key, dtype = checks.as_key(key), checks.dtype_of(inverse_knudsen)
-    width, fractions, valid = as_gap(inverse_knudsen, positions)
-    resolved = is_resolved(width, dtype)
+    inverse_knudsen, fractions, valid = as_gap(inverse_knudsen, positions)
+    resolved = is_resolved(inverse_knudsen, dtype)
     estimator, usable = as_estimator(estimator)
     walks = checks.as_count("walks", walks, 1, _MAX_WALKS)
     limit, limited = checks.as_traced_count("max_flights", max_flights, 1, MAX_FLIGHTS)
     valid &= limited
-    width, fractions = width.astype(dtype), fractions.astype(dtype)
+    inverse_knudsen, fractions = inverse_knudsen.astype(dtype), fractions.astype(dtype)
     if estimator.importance is not None:
-        valid &= _was_learned_for(estimator.importance, width, width * fractions.ravel())
+        valid &= _was_learned_for(
+            estimator.importance, inverse_knudsen, inverse_knudsen * fractions.ravel()
+        )
     payoff = None if payoff is None else checks.as_function("payoff", payoff)
-    return _walk(key, width, fractions, estimator, payoff, limit, valid & usable, resolved, walks)
+    return _walk(
+        key, inverse_knudsen, fractions, estimator, payoff, limit, valid & usable, resolved, walks
+    )
 
 
-def _was_learned_for(importance: Importance, width: Any, planes: Any) -> Array | bool:
+def _was_learned_for(
+    importance: Importance, inverse_knudsen: AnyArray, planes: AnyArray
+) -> Array | bool:
     """Require the control variate's own gap: in another, its mean is not zero."""
     problem = "estimator was learned for another inverse_knudsen, other positions or precision"
-    if importance.planes.shape != planes.shape or importance.width.dtype != width.dtype:
+    if (
+        importance.planes.shape != planes.shape
+        or importance.inverse_knudsen.dtype != inverse_knudsen.dtype
+    ):
         raise ValueError(problem)
-    same = (importance.width == width) & (importance.planes == planes).all()
+    same = (importance.inverse_knudsen == inverse_knudsen) & (importance.planes == planes).all()
     if not checks.is_traced(same) and not same:
         raise ValueError(problem)
     return same
@@ -109,7 +136,7 @@ def _was_learned_for(importance: Importance, width: Any, planes: Any) -> Array |
 @partial(jax.jit, static_argnames="walks")
 def _walk(
     key: Array,
-    width: Array,
+    inverse_knudsen: Array,
     fractions: Array,
     estimator: Estimator,
     payoff: Callable[[Array], ArrayLike] | None,
@@ -118,50 +145,15 @@ def _walk(
     resolved: Array,
     walks: int,
 ) -> Scores:
-    width, fractions = no_derivative("inverse_knudsen or positions", (width, fractions))
-    seed, dtype, planes = random.seed_of(key), width.dtype, width * fractions.ravel()
-    births = flights.emitted(seed, walks, dtype)
+    inverse_knudsen, fractions = no_derivative(
+        "inverse_knudsen or positions", (inverse_knudsen, fractions)
+    )
+    seed, planes = random.seed_of(key), inverse_knudsen * fractions.ravel()
+    births = flights.emitted(seed, walks, inverse_knudsen.dtype)
     limit = jnp.where(valid & resolved, limit, 0)
-
-    def draw(n: Array) -> list[Any]:
-        game = random.uniforms(seed, flights.ROULETTE, n, 1, dtype) if estimator.roulette else []
-        return flights.draw_flights(seed, n, dtype) + game
-
-    def add(total: Any, term: Array) -> Any:
-        # Analog scores are few and of order one. The others come in many tiny terms.
-        plain = estimator == Estimator()
-        return (total[0] + term, total[1]) if plain else compensated_add(total, term)
-
-    def step(now: _Walker, drawn: list[Array], live: Array) -> _Walker:
-        v, *drawn = drawn
-        v = jnp.where(now.event == 0, read(births, now.finished), v)
-        end, weight = _fly(estimator, now, v, width, *drawn)
-        scores = _score(estimator, now, v, end, planes, payoff)
-        sums = [
-            add(total, jnp.where(live, now.weight * score if weighted else score, 0))
-            for total, score in zip(now.sums, scores, strict=True)
-        ]
-        going = (end > 0) & (end <= width) & (weight > 0 if weighted else True)
-        flown = now.flights + live.astype(np.int32)
-        now = now._replace(z=end, weight=weight, event=now.event + 1, flights=flown, sums=sums)
-
-        def reborn(now: _Walker) -> _Walker:
-            z, weight, event = select(going, now[:3], (0, 1, 0))
-            finished = now.finished + (live & ~going).astype(np.int32)
-            return now._replace(z=z, weight=weight, event=event, finished=finished)
-
-        # As a branch, which a CPU predicts, the test does not hold up the next flight.
-        return by_platform(now, serial=partial(when, ~going, reborn), parallel=reborn)
-
-    def running(now: _Walker) -> Array:
-        return (now.finished < walks) & (now.flights < limit)
-
-    weighted = estimator.survival_bias is not None or estimator.roulette is not None
-    zero, count = jnp.zeros_like(planes), jnp.int32(0)
-    sums = [(zero, zero)] * (len(Tallies._fields) + (payoff is not None))
-    origin, whole = jnp.zeros_like(width), jnp.ones_like(width)
-    start = _Walker(origin, whole, count, count, count, sums)
-    last = event_loop(draw, step, running, start, 16 if walks < 8 else 128)
+    problem = _Problem(inverse_knudsen, planes, estimator, payoff, seed, births, limit)
+    draw, step, running = (partial(rule, problem) for rule in (_draw, _step, _running))
+    last = event_loop(draw, step, running, _first_walker(problem), block=16 if walks < 8 else 128)
 
     status = first_failure(
         (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
@@ -178,80 +170,135 @@ def _walk(
     return Scores(flux, forward, backward, density, own[0] if own else None, last.flights, status)
 
 
-def _fly(
-    estimator: Estimator, now: _Walker, v: Array, width: Array, time: Array, u: Array, *game: Array
-) -> tuple[Array, Array]:
-    """Where the flight ends, and the walk's weight there."""
-    end, weight = now.z + v * time, now.weight
-    if estimator.survival_bias is not None:
+def _first_walker(problem: _Problem) -> _Walker:
+    """At the emitter, with a weight of 1 and nothing scored."""
+    zeros, count = jnp.zeros_like(problem.planes), jnp.int32(0)
+    sums = [(zeros, zeros)] * (len(Tallies._fields) + (problem.payoff is not None))
+    z = jnp.zeros_like(problem.inverse_knudsen)
+    return _Walker(z, jnp.ones_like(z), event=count, finished=count, flights=count, sums=sums)
 
-        def surviving() -> tuple[Array, Array]:
-            inside, chance = flights.surviving_flight(now.z, v, u, width)
-            return inside, now.weight * chance
 
-        biased = now.event < estimator.survival_bias
-        end, weight = _either(biased, surviving, lambda: (end, weight))
+def _running(problem: _Problem, now: _Walker) -> Array:
+    return (now.finished < problem.births.size) & (now.flights < problem.max_flights)
+
+
+def _draw(problem: _Problem, n: Array) -> list[Array]:
+    """For the flights ``n``: a velocity (A21), a free time (A12), its uniform, and roulette's."""
+    dtype = problem.planes.dtype
+    drawn = flights.draw_flights(problem.seed, n, dtype)
+    if problem.estimator.roulette is not None:
+        drawn += random.uniforms(problem.seed, flights.ROULETTE, n, 1, dtype)
+    return drawn
+
+
+def _step(problem: _Problem, now: _Walker, drawn: list[Array], live: Array) -> _Walker:
+    """One flight and its scores. If it ends the walk, the next walk is born."""
+    estimator = problem.estimator
+    maxwellian, free_time, u, *for_roulette = drawn
+    v = jnp.where(now.event == 0, read(problem.births, now.finished), maxwellian)
+    end, weight = _fly(problem, now, v, free_time, u)
     if estimator.roulette is not None:
-        weight *= play(estimator.roulette, weight, *game)
-    return end, weight
+        weight *= roulette_factor(estimator.roulette, weight, *for_roulette)
+
+    scores = list(_tallies(problem, now, v, end))
+    if problem.payoff is not None:
+        scores.append(_own_payoff(problem.payoff, v, _crossings(problem, now.z, v, end)))
+    going = (end > 0) & (end <= problem.inverse_knudsen)
+    if estimator.survival_bias is not None or estimator.roulette is not None:
+        scores = [now.weight * score for score in scores]  # (80)
+        going &= weight > 0
+
+    after = _Walker(
+        z=end,
+        weight=weight,
+        event=now.event + 1,
+        finished=now.finished,
+        flights=now.flights + live.astype(np.int32),
+        sums=[
+            _add(estimator, total, jnp.where(live, score, 0))
+            for total, score in zip(now.sums, scores, strict=True)
+        ],
+    )
+    emit = partial(_emit_next, going, live)
+    # As a branch, which a CPU predicts, the test does not hold up the next flight.
+    return by_platform(after, serial=partial(when, ~going, emit), parallel=emit)
 
 
-def _score(
-    estimator: Estimator,
-    now: _Walker,
-    v: Array,
-    end: Array,
-    planes: Array,
-    payoff: Callable[[Array], ArrayLike] | None,
-) -> list[Array]:
-    """An event's unweighted scores. A birth that is averaged is left to :func:`_birth_score`."""
+def _emit_next(going: Array, live: Array, now: _Walker) -> _Walker:
+    """A new walk at the emitter, unless the last is still ``going``."""
+    z, weight, event = select(going, (now.z, now.weight, now.event), (0, 1, 0))
+    finished = now.finished + (live & ~going).astype(np.int32)
+    return now._replace(z=z, weight=weight, event=event, finished=finished)
 
-    def crossings() -> Array:
-        if estimator.next_event:
-            return scoring.chance_to_cross(now.z, v, planes)
-        return scoring.crossed(now.z, end, planes)
 
-    def sampled() -> Tallies:
-        return scoring.of_velocity(v, crossings())
+def _fly(
+    problem: _Problem, now: _Walker, v: Array, free_time: Array, u: Array
+) -> tuple[Array, Array]:
+    """Where the flight ends, and the walk's weight there: by (65), or survival-biased."""
+    analog = now.z + v * free_time, now.weight
+    if problem.estimator.survival_bias is None:
+        return analog
+    biased = now.event < problem.estimator.survival_bias
+    return _either(biased, partial(_fly_and_survive, problem, now, v, u), analog)
 
-    def averaged() -> Tallies:
-        return scoring.mean_at_collision(now.z, planes)
 
-    def controlled() -> Tallies:
-        assert estimator.importance is not None
+def _fly_and_survive(problem: _Problem, now: _Walker, v: Array, u: Array) -> tuple[Array, Array]:
+    """Survival bias (77): the flight ends in the gap, and the weight takes that chance (78)."""
+    end, chance = flights.surviving_flight(now.z, v, u, problem.inverse_knudsen)
+    return end, now.weight * chance
+
+
+def _crossings(problem: _Problem, z: Array, v: Array, end: Array) -> Array:
+    """For each plane, whether the flight passed it, or the next-event chance (74) that it would."""
+    if problem.estimator.next_event:
+        return scoring.chance_to_cross(z, v, problem.planes)
+    return scoring.crossed(z, end, problem.planes)
+
+
+def _tallies(problem: _Problem, now: _Walker, v: Array, end: Array) -> Tallies:
+    """A flight's unweighted payoffs. Under birth bias (76), the first is :func:`_birth_score`."""
+    tallies = partial(_tallies_after_collision, problem, now, v, end)
+    if problem.estimator.birth_bias or problem.estimator.importance is not None:
+        return _either(now.event > 0, tallies, Tallies(*[jnp.zeros_like(problem.planes)] * 3))
+    return tallies()
+
+
+def _tallies_after_collision(problem: _Problem, now: _Walker, v: Array, end: Array) -> Tallies:
+    """The payoffs (68) and (70) at the velocity v, or their mean (89) over the Maxwellian."""
+    estimator = problem.estimator
+    averaged = partial(scoring.mean_at_collision, now.z, problem.planes)
+    if estimator.importance is not None:
         return Tallies(*(jnp.stack(averaged()) + estimator.importance.at_collision(now.z)))
+    sampled = scoring.of_velocity(v, _crossings(problem, now.z, v, end))
+    if estimator.velocity_bias is None:
+        return sampled
+    return _either((now.event > 0) & (now.event <= estimator.velocity_bias), averaged, sampled)
 
-    def collision() -> Tallies:
-        if estimator.importance is not None:
-            return controlled()
-        if estimator.velocity_bias is None:
-            return sampled()
-        early = (now.event > 0) & (now.event <= estimator.velocity_bias)
-        return _either(early, averaged, sampled)
 
-    if estimator.birth_bias or estimator.importance is not None:
-        tallies = _either(now.event > 0, collision, lambda: Tallies(*[jnp.zeros_like(planes)] * 3))
-    else:
-        tallies = collision()
-    if payoff is None:
-        return list(tallies)
+def _own_payoff(payoff: Callable[[Array], ArrayLike], v: Array, crossings: Array) -> Array:
+    """The user's payoff, scored as in (73)."""
     value = checks.as_real("payoff(v)", 1.0 * jnp.asarray(payoff(v))).astype(v.dtype)
-    return [*tallies, jnp.where(crossings() > 0, crossings() * value, 0)]
+    return jnp.where(crossings > 0, crossings * value, 0)
 
 
 def _birth_score(estimator: Estimator, planes: Array) -> list[Array]:
-    """What every walk scores alike."""
+    """The mean payoff (76) of the first flight, which every walk scores alike."""
     if estimator.importance is not None:
         return list(estimator.importance.at_birth)
     return list(scoring.mean_at_birth(planes)) if estimator.birth_bias else []
 
 
-def _either(chosen: Array, first: Callable[[], Any], second: Callable[[], Any]) -> Any:
-    """``first() if chosen else second()``, skipping the first on a CPU when no lane wants it.
+def _add(estimator: Estimator, total: Compensated, term: Array) -> Compensated:
+    """Analog scores are few and of order one. The others come in many tiny terms."""
+    if estimator == Estimator():
+        return total[0] + term, total[1]
+    return compensated_add(total, term)
+
+
+def _either(chosen: Array, first: Callable[[], Value], other: Value) -> Value:
+    """``first() if chosen else other``, skipping the first on a CPU when no lane wants it.
 
     A GPU would wait for the host to take the branch.
     """
-    other = second()
     skipping = partial(lax.cond, lane_max(chosen), first, lambda: other)
-    wanted = by_platform(serial=skipping, parallel=first)
-    return jax.tree.map(partial(jnp.where, chosen), wanted, other)
+    return select(chosen, by_platform(serial=skipping, parallel=first), other)

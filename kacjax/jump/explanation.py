@@ -13,7 +13,7 @@ from kacjax.core import checks
 from kacjax.core.status import Status
 from kacjax.jump.arguments import MAX_REACTIONS, Overrides, as_capacity, as_inputs, as_method
 from kacjax.jump.gillespie import Run
-from kacjax.jump.legs import Simulation
+from kacjax.jump.intervals import Simulation
 from kacjax.jump.model import Network
 from kacjax.jump.propensities import all_propensities, at_time
 from kacjax.jump.reaction_loops import output_by_output

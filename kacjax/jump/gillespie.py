@@ -1,7 +1,8 @@
 """One step of Gillespie's simulation (Barekat and Caflisch, Algorithm 6.1).
 
-Steps are taken in *legs*, within which only reactions change the state. ``legs.py`` begins and ends
-them, at output times and SBML events, and ``reaction_loops.py`` has the loops.
+Steps are taken in *intervals* of time, within which only reactions change the state.
+``intervals.py`` begins and ends them, at output times and SBML events, and ``reaction_loops.py``
+has the loops.
 """
 
 from typing import Any, NamedTuple
@@ -20,7 +21,7 @@ from kacjax.sampling.stream import Stream, moved_if
 
 
 class Run(NamedTuple):
-    """The state of one trajectory. Within a leg, ``t`` is the time at which the leg began."""
+    """The state of one trajectory. Within an interval, ``t`` is the time at which it began."""
 
     x: Any
     k: Array
@@ -38,8 +39,8 @@ class Run(NamedTuple):
         return (self.t < end) & (self.status == Status.OK)
 
 
-class Leg(NamedTuple):
-    """What stays the same from one step of a leg to the next."""
+class Interval(NamedTuple):
+    """What stays the same from one step of an interval to the next."""
 
     k: Array
     began: Array
@@ -49,15 +50,15 @@ class Leg(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """What changes. Once the leg has ended, further steps do nothing."""
+    """What changes. Once the interval has ended, further steps do nothing."""
 
     run: Run
     elapsed: Compensated
     live: Array
 
-    def time_left(self, leg: Leg) -> Array:
-        """Until the leg's stop."""
-        return (leg.span - self.elapsed[0]) - self.elapsed[1]
+    def time_left(self, interval: Interval) -> Array:
+        """Until the interval's stop."""
+        return (interval.span - self.elapsed[0]) - self.elapsed[1]
 
 
 class Jump(NamedTuple):
@@ -69,34 +70,44 @@ class Jump(NamedTuple):
     fires: Array
 
 
-def step(net: Network, method: Method, leg: Leg, progress: Progress) -> tuple[Progress, Jump]:
+def step(
+    net: Network, method: Method, interval: Interval, progress: Progress
+) -> tuple[Progress, Jump]:
     """Wait an exponential time of rate Σa, and fire reaction j with probability a_j / Σa.
 
-    The wait that would pass the leg's stop is dropped, which its lack of memory allows.
+    The wait that would pass the interval's stop is dropped, which its lack of memory allows.
     """
     run, elapsed, live = progress
-    total, reaction, u, stream = method.choose(run.kept, run.x, leg.k, run.stream)
+    total, reaction, u, stream = method.choose(run.kept, run.x, interval.k, run.stream)
     run = run._replace(stream=moved_if(live, stream, run.stream))
     run, total, reaction = method.barrier((run, total, reaction))
 
     sound = abs(total) < jnp.inf
-    wait, left = exponential(u) / abs(total), progress.time_left(leg)
+    wait, left = exponential(u) / abs(total), progress.time_left(interval)
     due = live & sound & (wait < left)
-    after, fires = fire(net, method, leg, run, reaction, due, live & ~sound)
+    after, fires = fire(net, method, interval, run, reaction, due, live & ~sound)
 
     wait = jnp.where(fires, wait, jnp.where(live, left, 0))
-    elapsed = select(live & ~fires, (leg.span, 0), compensated_add(elapsed, wait))
+    elapsed = select(live & ~fires, (interval.span, 0), compensated_add(elapsed, wait))
     goes_on = fires & (after.status == Status.OK)
     return Progress(after, elapsed, goes_on), Jump(run.x, wait, reaction, fires)
 
 
 def fire(
-    net: Network, method: Method, leg: Leg, run: Run, reaction: Array, due: Array, unsound: Array
+    net: Network,
+    method: Method,
+    interval: Interval,
+    run: Run,
+    reaction: Array,
+    due: Array,
+    unsound: Array,
 ) -> tuple[Run, Array]:
     """The run after a reaction, if it is ``due`` and within the limit, and whether it was."""
-    fires = due & (run.fired < leg.max_reactions)
+    fires = due & (run.fired < interval.max_reactions)
     no_reaction = len(net._reactions)
-    kept, x, negative = method.fire(run.kept, run.x, leg.k, jnp.where(fires, reaction, no_reaction))
+    kept, x, negative = method.fire(
+        run.kept, run.x, interval.k, jnp.where(fires, reaction, no_reaction)
+    )
     status = first_failure(
         (unsound, Status.INVALID_RATE),
         (negative, Status.INVALID_COUNT),

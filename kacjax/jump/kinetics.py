@@ -19,7 +19,7 @@ from kacjax.jump.arguments import (
     as_inputs,
     as_method,
 )
-from kacjax.jump.legs import Output, Simulation
+from kacjax.jump.intervals import Output, Simulation
 from kacjax.jump.model import Network
 from kacjax.jump.propensities import Method, without_loops
 from kacjax.jump.reaction_loops import in_turns, output_by_output

@@ -1,8 +1,8 @@
 """Two orders in which to take the steps of the pair process. Both give the same run.
 
-They differ in when they take the observable's sum afresh, once cancellation has spoilt it. A CPU
-core looks after every step. A GPU would wait for the host each time, so it looks once in a *turn*
-of many steps, and until then a lane whose sum is stale is paused.
+They differ in when they take the observable's sum afresh, once cancellation has made it *stale*. A
+CPU core looks after every step. A GPU would wait for the host each time, so it looks once in a
+*turn* of many steps, and until then a lane whose sum is stale is paused.
 """
 
 from typing import NamedTuple

@@ -17,8 +17,8 @@ from jax import Array, lax
 from kacjax.core.compensated import compensated_add
 from kacjax.core.loops import lane_max, read, select
 from kacjax.core.status import Status
-from kacjax.jump.gillespie import Leg, Progress, Run
-from kacjax.jump.legs import Output, Simulation
+from kacjax.jump.gillespie import Interval, Progress, Run
+from kacjax.jump.intervals import Output, Simulation
 from kacjax.jump.propensities import InRegisters
 
 _STEPS_IN_A_TURN = 96
@@ -27,23 +27,25 @@ _STEPS_IN_A_TURN = 96
 def output_by_output(ssa: Simulation, run: Run, times: Array) -> tuple[Run, Output]:
     """The run at the last time, and its outputs, from nested loops of single steps."""
 
-    def take_leg(run: Run, end: Array) -> Run:
-        leg, start = ssa.set_out(run, end)
+    def take_interval(run: Run, end: Array) -> Run:
+        interval, start = ssa.begin_interval(run, end)
 
         def step(progress: Progress) -> Progress:
-            progress, jump = ssa.step(leg, progress)
-            return _add_score(progress, ssa.score(leg.k, jump)) if ssa.scored else progress
+            progress, jump = ssa.step(interval, progress)
+            return _add_score(progress, ssa.score(interval.k, jump)) if ssa.scored else progress
 
-        run = ssa.arrive(leg, lax.while_loop(lambda p: lane_max(p.live), step, start))
-        return ssa.with_events(run._replace(t=jnp.where(start.live, run.t, leg.began)), start.live)
+        run = ssa.end_interval(interval, lax.while_loop(lambda p: lane_max(p.live), step, start))
+        return ssa.with_events(
+            run._replace(t=jnp.where(start.live, run.t, interval.began)), start.live
+        )
 
     def reach(run: Run, end: Array) -> tuple[Run, Output]:
         if ssa.net._events:
             run = lax.while_loop(
-                lambda run: lane_max(run.is_before(end)), lambda run: take_leg(run, end), run
+                lambda run: lane_max(run.is_before(end)), lambda run: take_interval(run, end), run
             )
         else:
-            run = take_leg(run, end)
+            run = take_interval(run, end)
         return run, ssa.output(run, end)
 
     return lax.scan(reach, run, times)
@@ -65,8 +67,8 @@ class _Lane(NamedTuple):
 def in_turns(ssa: Simulation, run: Run, times: Array) -> tuple[Run, Output]:
     """The same from one flat loop.
 
-    A lane whose leg ends idles for the rest of the burst. If an event is then due it idles for the
-    rest of the turn, since events need a loop of their own.
+    A lane whose interval ends idles for the rest of the burst. If an event is then due it idles
+    for the rest of the turn, since events need a loop of their own.
     """
 
     def unfinished(lane: _Lane) -> Array:
@@ -74,14 +76,14 @@ def in_turns(ssa: Simulation, run: Run, times: Array) -> tuple[Run, Output]:
 
     def burst(lane: _Lane, _: None) -> tuple[_Lane, None]:
         run, end = lane.progress.run, read(times, lane.row)
-        leg, fresh = ssa.set_out(run, end)
+        interval, fresh = ssa.begin_interval(run, end)
         sets_out = fresh.live & ~lane.progress.live & ~lane.event_due & unfinished(lane)
         elapsed = select(sets_out, fresh.elapsed, lane.progress.elapsed)
         before = Progress(run, elapsed, lane.progress.live | sets_out)
 
-        after = _take_steps(ssa, leg, before)
+        after = _take_steps(ssa, interval, before)
         arrives = before.live & ~after.live
-        run = after.run._replace(t=jnp.where(arrives, ssa.arrive(leg, after).t, run.t))
+        run = after.run._replace(t=jnp.where(arrives, ssa.end_interval(interval, after).t, run.t))
         event_due = lane.event_due | (arrives & ssa.event_due(run))
 
         records = ~run.is_before(end) & ~event_due
@@ -116,7 +118,9 @@ def in_turns(ssa: Simulation, run: Run, times: Array) -> tuple[Run, Output]:
     blank = jax.tree.map(
         lambda value: jnp.zeros((times.size, *value.shape), value.dtype), ssa.output(run, times[0])
     )
-    start = _Lane(ssa.set_out(unpacked(run), times[0])[1], jnp.int32(0), jnp.bool_(False), blank)
+    start = _Lane(
+        ssa.begin_interval(unpacked(run), times[0])[1], jnp.int32(0), jnp.bool_(False), blank
+    )
     end = lax.while_loop(lambda lane: lane_max(unfinished(lane)), turn, start)
     return packed(end.progress.run), end.outputs
 
@@ -128,14 +132,14 @@ def _burst_length(ssa: Simulation) -> int:
     return 6 if len(ssa.net._reactions) <= 8 else 4
 
 
-def _take_steps(ssa: Simulation, leg: Leg, progress: Progress) -> Progress:
+def _take_steps(ssa: Simulation, interval: Interval, progress: Progress) -> Progress:
     """One burst."""
     fuses = isinstance(ssa.method, InRegisters)
     progress, jumps = lax.scan(
-        lambda p, _: ssa.step(leg, p), progress, length=_burst_length(ssa), unroll=fuses
+        lambda p, _: ssa.step(interval, p), progress, length=_burst_length(ssa), unroll=fuses
     )
     if not ssa.scored:
         return progress
     # A score needs arrays, but no step needs the score, so the burst's are found together.
-    scores = jax.vmap(partial(ssa.score, leg.k))(jumps)
+    scores = jax.vmap(partial(ssa.score, interval.k))(jumps)
     return lax.scan(lambda p, score: (_add_score(p, score), None), progress, scores, unroll=True)[0]

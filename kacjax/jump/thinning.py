@@ -15,7 +15,7 @@ from kacjax.core.compensated import compensated_add
 from kacjax.core.loops import select
 from kacjax.core.status import Status
 from kacjax.core.variates import exponential
-from kacjax.jump.gillespie import Jump, Leg, Progress, fire
+from kacjax.jump.gillespie import Interval, Jump, Progress, fire
 from kacjax.jump.model import Law, Network
 from kacjax.jump.propensities import Method, all_propensities, at_time
 from kacjax.sampling.stream import moved_if
@@ -32,22 +32,24 @@ class Pace(NamedTuple):
 
     @classmethod
     def first(cls, k: Array) -> "Pace":
-        """With a window as long as the leg."""
+        """With a window as long as the interval."""
         return cls(jnp.full((), jnp.inf, k.dtype), jnp.int32(0))
 
 
-def step(net: Network, method: Method, leg: Leg, progress: Progress) -> tuple[Progress, Jump]:
+def step(
+    net: Network, method: Method, interval: Interval, progress: Progress
+) -> tuple[Progress, Jump]:
     """Go to the next candidate, or else to the end of the window."""
     run, elapsed, live = progress
-    now, left = leg.began + elapsed[0], progress.time_left(leg)
+    now, left = interval.began + elapsed[0], progress.time_left(interval)
     # Over a few roundings of the clock, a propensity is taken to be constant.
-    shortest = 4 * jnp.finfo(now.dtype).eps * leg.stop
+    shortest = 4 * jnp.finfo(now.dtype).eps * interval.stop
     window = jnp.minimum(jnp.maximum(run.kept.window, shortest), left)
     instant = window <= shortest
 
-    a = all_propensities(net, run.x, at_time(leg.k, now))
+    a = all_propensities(net, run.x, at_time(interval.k, now))
     sound = ((a >= 0) & (a < jnp.inf)).all()
-    bound = jnp.where(instant, a.sum(), _total_bound(net, a, run.x, leg.k, now, now + window))
+    bound = jnp.where(instant, a.sum(), _total_bound(net, a, run.x, interval.k, now, now + window))
     bounded = abs(bound) < jnp.inf
 
     (u, v), stream = run.stream.uniforms(2, now.dtype)
@@ -55,23 +57,25 @@ def step(net: Network, method: Method, leg: Leg, progress: Progress) -> tuple[Pr
     candidate = live & sound & bounded & (wait < window)
     wait = jnp.where(candidate, wait, jnp.where(live & sound & bounded, window, 0))
     then = jnp.where(candidate & ~instant, now + wait, now)
-    total, reaction, _, stream = method.choose((), run.x, at_time(leg.k, then), stream)
+    total, reaction, _, stream = method.choose((), run.x, at_time(interval.k, then), stream)
 
     pace = Pace(_next_window(window, bound, total), run.kept.idle_steps + 1)
     run = run._replace(kept=(), stream=moved_if(live, stream, run.stream))
     run, total, reaction = method.barrier((run, total, reaction))
     unsound = live & (~sound | (instant & ~bounded))
     # A propensity that is negative at the candidate is found there by the next step.
-    after, fires = fire(net, method, leg, run, reaction, candidate & (v * bound < total), unsound)
+    after, fires = fire(
+        net, method, interval, run, reaction, candidate & (v * bound < total), unsound
+    )
 
     pace = pace._replace(idle_steps=jnp.where(fires, 0, pace.idle_steps))
-    stuck = live & (pace.idle_steps > jnp.maximum(leg.max_reactions, _LEAST_IDLE_STEPS))
+    stuck = live & (pace.idle_steps > jnp.maximum(interval.max_reactions, _LEAST_IDLE_STEPS))
     after = after._replace(
         kept=select(live, pace, progress.run.kept),
         status=jnp.where(stuck, jnp.int32(Status.STEP_LIMIT), after.status),
     )
     arrives = live & sound & bounded & ~candidate & (window == left)
-    elapsed = select(arrives, (leg.span, 0), compensated_add(elapsed, wait))
+    elapsed = select(arrives, (interval.span, 0), compensated_add(elapsed, wait))
     goes_on = live & ~arrives & (after.status == Status.OK)
     return Progress(after, elapsed, goes_on), Jump(run.x, wait, reaction, fires)
 

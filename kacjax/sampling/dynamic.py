@@ -1,6 +1,6 @@
 """The protocol of samplers whose weights change, and what its implementations share."""
 
-from typing import Any, NamedTuple, Protocol, runtime_checkable
+from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
 import numpy as np
@@ -9,6 +9,7 @@ from jax.typing import ArrayLike
 
 from kacjax.core import checks
 from kacjax.core.compensated import Compensated, compensated_add
+from kacjax.core.types import PyTree
 from kacjax.sampling.stream import Stream
 from kacjax.sampling.sums import compensated_sum
 
@@ -33,20 +34,20 @@ class DynamicSampler(Protocol):
     (2, 5.0)
     """
 
-    def build(self, weights: ArrayLike) -> Any:
+    def build(self, weights: ArrayLike) -> PyTree:
         """The state for a vector of weights."""
 
-    def update(self, state: Any, index: ArrayLike, weight: ArrayLike) -> Any:
+    def update(self, state: PyTree, index: ArrayLike, weight: ArrayLike) -> PyTree:
         """The state with one weight replaced."""
 
-    def draw(self, state: Any, stream: Stream) -> tuple[Array, Stream]:
+    def draw(self, state: PyTree, stream: Stream) -> tuple[Array, Stream]:
         """An index, and the stream moved on."""
 
-    def total(self, state: Any) -> Array:
+    def total(self, state: PyTree) -> Array:
         """The sum of the weights."""
 
 
-def as_weights(weights: Any) -> Array:
+def as_weights(weights: ArrayLike) -> Array:
     """A vector of weights in their own precision. A bad traced weight becomes NaN."""
     real = checks.as_real("weights", weights, ndim=1)
     checks.as_count("the number of weights", real.size, 1, MAX_WEIGHTS)
@@ -55,7 +56,7 @@ def as_weights(weights: Any) -> Array:
     return nan_if_negative(jnp.asarray(real))
 
 
-def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array, Array]:
+def as_entry(weights: Array, index: ArrayLike, weight: ArrayLike, size: int) -> tuple[Array, Array]:
     """An index below ``size`` and its new weight. If traced and bad, the weight becomes NaN."""
     if jnp.asarray(index).dtype.kind not in "iu":
         raise ValueError(f"index must be an integer, got {index!r}")
@@ -68,7 +69,7 @@ def as_entry(weights: Array, index: Any, weight: Any, size: int) -> tuple[Array,
 
 
 def nan_if_negative(weight: Array) -> Array:
-    """Spoil a negative weight, and so any total that it joins. -0.0 becomes 0."""
+    """NaN for a negative weight, and so for any total that it joins. -0.0 becomes 0."""
     return jnp.where(weight < 0, jnp.nan, abs(weight))
 
 
@@ -78,7 +79,7 @@ def can_draw(total: Array) -> Array:
 
 
 class RunningTotal(NamedTuple):
-    """A compensated sum of changing terms, which knows when cancellation has spoilt it."""
+    """A compensated sum of changing terms, which knows when cancellation has made it inaccurate."""
 
     sum: Compensated
     peak: Array

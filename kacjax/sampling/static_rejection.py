@@ -26,7 +26,7 @@ class Draws(NamedTuple):
     """Independent samples."""
 
     values: Array
-    """Spoilt unless the status is OK: NaN, or the most negative integer."""
+    """Unless the status is OK, they are NaN, or the most negative integer."""
     proposals: Array
     """For each sample, the draws that it took from the samplers given, nested ones included."""
     status: Array

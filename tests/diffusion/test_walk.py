@@ -189,8 +189,8 @@ def test_rounding_stays_within_its_allowance(width, dtype):
 
 @pytest.mark.slow
 def test_tuned_roulette_is_unbiased_and_beats_the_papers():
-    game = Roulette(*map(float, diffusion.tune_roulette(PILOT, 10.0)))
-    scores = run(10.0, Estimator.named("roulette", roulette=game))
+    tuned = Roulette(*map(float, diffusion.tune_roulette(PILOT, 10.0)))
+    scores = run(10.0, Estimator.named("roulette", roulette=tuned))
     assert_solves(scores, 10.0)
     assert cost(scores) < 0.8 * cost(sample("roulette", 10.0))
 

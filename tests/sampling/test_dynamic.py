@@ -89,7 +89,7 @@ def test_any_history_leaves_the_right_total_and_law(sampler):
 
 @pytest.mark.slow
 @each_sampler
-def test_a_bad_weight_is_refused_or_spoils_the_total(sampler):
+def test_a_bad_weight_is_refused_or_makes_the_total_nan(sampler):
     state = sampler.build(np.ones(SIZE, np.float32))
     with pytest.raises(ValueError, match="weight must be"):
         sampler.update(state, 0, -1.0)

@@ -1,7 +1,7 @@
 """What lies between Gillespie's steps: the start, SBML events and outputs.
 
-A run is a series of *legs*. Each ends at an output time, at a time when a trigger may change or an
-event falls due, or with a reaction that changes a trigger.
+A run is a series of *intervals*. Each ends at an output time, at a time when a trigger may change
+or an event falls due, or with a reaction that changes a trigger.
 """
 
 from typing import Any, NamedTuple
@@ -13,7 +13,7 @@ from kacjax.core.loops import select, when
 from kacjax.core.status import Status, first_failure
 from kacjax.jump import events, gillespie, thinning
 from kacjax.jump.arguments import Inputs
-from kacjax.jump.gillespie import Jump, Leg, Progress, Run
+from kacjax.jump.gillespie import Interval, Jump, Progress, Run
 from kacjax.jump.model import Network
 from kacjax.jump.propensities import Method
 from kacjax.jump.scores import score_of
@@ -56,26 +56,28 @@ class Simulation(NamedTuple):
     def _prepare(self, x: Array, k: Array) -> Any:
         return thinning.Pace.first(k) if self.net._varies_in_time else self.method.prepare(x, k)
 
-    def set_out(self, run: Run, end: Array) -> tuple[Leg, Progress]:
-        """The next leg towards the output time ``end``."""
+    def begin_interval(self, run: Run, end: Array) -> tuple[Interval, Progress]:
+        """The next interval towards the output time ``end``."""
         stop, zero = jnp.minimum(end, run.agenda.alarm) if run.agenda else end, jnp.zeros_like(end)
-        leg = Leg(run.k, run.t, stop, stop - run.t, self.inputs.most)
-        return leg, Progress(run, (zero, zero), run.is_before(end))
+        interval = Interval(run.k, run.t, stop, stop - run.t, self.inputs.most)
+        return interval, Progress(run, (zero, zero), run.is_before(end))
 
-    def step(self, leg: Leg, progress: Progress) -> tuple[Progress, Jump]:
-        """One step, which ends the leg if it changes a trigger."""
+    def step(self, interval: Interval, progress: Progress) -> tuple[Progress, Jump]:
+        """One step, which ends the interval if it changes a trigger."""
         take_step = thinning.step if self.net._varies_in_time else gillespie.step
-        progress, jump = take_step(self.net, self.method, leg, progress)
+        progress, jump = take_step(self.net, self.method, interval, progress)
         if self.net._events:
-            quiet = events.quiet(self.net, progress.run.x, leg.k, leg.began, progress.run.agenda)
+            quiet = events.quiet(
+                self.net, progress.run.x, interval.k, interval.began, progress.run.agenda
+            )
             progress = progress._replace(live=progress.live & quiet)
         return progress, jump
 
-    def arrive(self, leg: Leg, progress: Progress) -> Run:
-        """The run at the end of a leg, with its clock moved on."""
+    def end_interval(self, interval: Interval, progress: Progress) -> Run:
+        """The run at the end of an interval, with its clock moved on."""
         elapsed = progress.elapsed[0]
-        cut_short = jnp.minimum(leg.began + elapsed, leg.stop)
-        return progress.run._replace(t=jnp.where(elapsed < leg.span, cut_short, leg.stop))
+        cut_short = jnp.minimum(interval.began + elapsed, interval.stop)
+        return progress.run._replace(t=jnp.where(elapsed < interval.span, cut_short, interval.stop))
 
     def event_due(self, run: Run) -> Array:
         """Whether the events need attention."""
