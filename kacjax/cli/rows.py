@@ -77,7 +77,9 @@ def _cells(columns: dict[str, np.ndarray], unit: str) -> Row:
 
 
 def _compared(name: str, number: float, error: float) -> str:
-    return f"{number:.4g}" if name in ("published", "reference") else rounded(number, error)
+    return (
+        f"{number:.4g}" if name.startswith(("published", "reference")) else rounded(number, error)
+    )
 
 
 def _text(value: object) -> str:

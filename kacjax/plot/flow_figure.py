@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     import xarray
 
 _FIELDS = ("speed", "density", "temperature")
+_DERIVATIVES = ("velocity_x:derivative", "density:derivative", "temperature:derivative")
 _FLUXES = ("wall_pressure", "wall_shear_stress", "wall_heat_flux")
 _WIDTH, _CURVE_HEIGHT = 13, 2.8
 _WIDE = 2.5
@@ -28,16 +29,24 @@ def flow_figure(dataset: "xarray.Dataset") -> Figure:
     wide, high = ends(dataset).max(axis=(0, 1))
     stacked = wide >= _WIDE * high
     height = 3 * np.clip(11 * high / wide, 1, 2.4) + 1.6 if stacked else min(3 * high / wide, 6) + 1
-    figure = Figure(figsize=(_WIDTH, height + _CURVE_HEIGHT), layout="constrained")
-    rows = figure.add_gridspec(2, height_ratios=(height, _CURVE_HEIGHT))
+    has_derivatives = "density:derivative" in dataset
+    heights = (height, _CURVE_HEIGHT, *[height] * has_derivatives)
+    figure = Figure(figsize=(_WIDTH, sum(heights)), layout="constrained")
+    rows = figure.add_gridspec(len(heights), height_ratios=heights)
     above, below = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
-    maps = above.subplots(3, 1) if stacked else above.subplots(1, 3)
+    layout = (3, 1) if stacked else (1, 3)
+    maps = above.subplots(*layout)
     for ax, name in zip(maps, _FIELDS, strict=True):
         flow(dataset, name, ax=ax, streamlines=name == "speed" and not _is_noise(dataset))
     if _is_noise(dataset):
         maps[0].set_title("no streamlines: the velocity is within its noise", fontsize="small")
     for ax, name in zip(below.subplots(1, 3), _FLUXES, strict=True):
         _draw_fluxes(ax, dataset, name)
+    if has_derivatives:
+        more = figure.add_subfigure(rows[2]).subplots(*layout)
+        for ax, name in zip(more, _DERIVATIVES, strict=True):
+            slope = dataset[name].assign_attrs(units="1")  # The parameter's unit is not known here.
+            flow(dataset.assign({name: slope}), name, ax=ax, streamlines=False)
     return figure
 
 

@@ -58,10 +58,15 @@ def save_figure(
         if first in (name, x.part_of)
     ]
     kept = [{k: x[k] for k in shown if k in x} for x in points]
+    slopes = _derivatives({name: results[name] for name in shown})
+    results, kept = results | slopes, [point | _derivatives(point) for point in kept]
     dataset = to_dataset(grid, kept, {"replicas": replicas})
     overlays = [name for name in shown if _shares_axis(results[name], results)]
     panels = [name for name in shown if name not in overlays]
     across = _columns(len(panels), paired=len(panels) > min(len(main), _MOST_PANELS))
+    if slopes:
+        # Each derivative stands under its result, if those fit in one row.
+        across, panels = min(len(panels), 4), [*panels, *slopes]
     down = math.ceil(len(panels) / across)
     figure = Figure(figsize=(2 + 4 * across, 0.5 + 3.4 * down), layout="constrained")
     axes = {name: figure.add_subplot(down, across, n) for n, name in enumerate(panels, 1)}
@@ -72,6 +77,20 @@ def save_figure(
     if len(main) > _MOST_PANELS:
         title += f" (first {_MOST_PANELS} of {len(main)} results)"
     _save(figure, title, path)
+
+
+def _derivatives(results: Mapping[str, Result]) -> dict[str, Result]:
+    """The derivatives that these results have, as results of their own."""
+    return {
+        f"derivative of {name}": Result(
+            x.extra["derivative"],
+            x.extra["derivative_stderr"],
+            label=f"derivative of {x.label or name}",
+            axis=x.axis,
+        )
+        for name, x in results.items()
+        if x.extra and "derivative" in x.extra
+    }
 
 
 def _save(figure: Figure, title: str, path: Path) -> None:

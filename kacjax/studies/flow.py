@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from functools import cache, partial
+from functools import partial
 from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
@@ -18,7 +18,7 @@ from kacjax.dsmc.stepping import MAX_STEPS
 from kacjax.ensemble.forecast import Workload
 from kacjax.ensemble.summary import Estimate
 from kacjax.results import Aside, Outcome, Result
-from kacjax.studies import flow_results, flow_text
+from kacjax.studies import derivatives, flow_results, flow_text
 from kacjax.studies.base import Study, Work
 from kacjax.studies.normal_shock import NormalShock
 from kacjax.studies.plane_cases import Cavity, Cylinder, KnudsenPump
@@ -26,9 +26,8 @@ from kacjax.studies.sampled_flow import (
     SMALLER,
     check_options,
     gas_and_method,
-    quiet_run,
-    stabilisation,
     without_idle_options,
+    work_on,
     workload_of,
 )
 
@@ -108,6 +107,8 @@ class Flow(Study):
         aspect_ratio: The length of knudsen-pump over its width (5).
         cells_y: The cells along y, in two dimensions. By default they are square.
         room: The most particles that a flow with openings can hold. By default it is estimated.
+        derivative: The name of a flag, such as wall-speed. Each result also gets its derivative in
+            that parameter.
     """
 
     name: ClassVar[str] = "flow"
@@ -140,6 +141,7 @@ class Flow(Study):
     aspect_ratio: float | None = None
     cells_y: float | None = None
     room: float | None = None
+    derivative: str | None = None
 
     def default_replicas(self) -> int:
         return 8 if self.variance_reduction and self.case not in _IN_TIME else 64
@@ -158,11 +160,13 @@ class Flow(Study):
             if getattr(self, name):
                 raise ValueError(f"{name} has no meaning for {self.case}")
         check_options(self)
-        if self.case == "poiseuille" and self.acceleration == 0:
+        if self.case == "poiseuille" and self.acceleration == 0 and self.derivative is None:
             raise ValueError("acceleration must not be 0, since flow_rate is divided by it")
         defaults = {"knudsen": 1.0} | own | (_SHOCK if self._defaults_to_a_shock() else {})
         unset: Any = {name: x for name, x in defaults.items() if getattr(self, name) is None}
-        return dataclasses.replace(self, **unset)._with_resolution()
+        filled = dataclasses.replace(self, **unset)
+        name = derivatives.as_name(filled, (*own, "knudsen", "omega"))
+        return dataclasses.replace(filled, derivative=name)._with_resolution()
 
     def _defaults_to_a_shock(self) -> bool:
         return self.case == "shock-tube" and not self.variance_reduction
@@ -236,9 +240,9 @@ class Flow(Study):
         return flow._replace(gas=dsmc.Gas.dimensionless(knudsen, self.omega, self.alpha))
 
     def work(self) -> Work:
-        static = ("cells", "particles", "snapshots", "variance_reduction", "resample_moments")
-        fn = _replica_function(**stabilisation(self), **{x: getattr(self, x) for x in static})
-        return Work(fn, (self.flow(), self.dt, self.steps, self.burn_in, self.resample_every))
+        is_driven = self.case == "poiseuille" and self.derivative and self.acceleration
+        reading = flow_results.driven_outputs if is_driven else flow_results.outputs
+        return work_on(self, Flow.flow, self.cells, reading)
 
     def workload(self) -> Workload:
         return workload_of(self)
@@ -258,19 +262,10 @@ class Flow(Study):
         if self.snapshots:
             ends = np.arange(1, self.snapshots + 1) * (self.steps or 0) / self.snapshots
             times = np.round((ends + (self.burn_in or 0)) * (self.dt or 0), 12)
-        return flow_results.named(estimate, self.case, self.flow(), times)
+        named = partial(flow_results.named, case=self.case, flow=self.flow(), times=times)
+        return derivatives.with_companions(named, estimate, flow_results.COUNTS)
 
     def notes(self) -> list[str]:
         coarse = resolution.too_coarse(as_flow(self.flow())[0], int(self.cells or 0), self.dt)
-        return [Aside("Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica."), *coarse]
-
-
-@cache
-def _replica_function(**static: Any) -> Any:
-    """One function for each shape, so that a sweep compiles once."""
-    return partial(_replica, static)
-
-
-def _replica(static: dict[str, Any], key: Array, flow: dsmc.Flow, *numbers: Any) -> dict[str, Any]:
-    named = dict(zip(("dt", "steps", "burn_in", "resample_every"), numbers, strict=True))
-    return flow_results.outputs(quiet_run(key, flow, **named, **static))
+        definition = Aside("Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica.")
+        return [definition, *derivatives.notes(self.derivative), *coarse]

@@ -3,7 +3,9 @@
 import math
 from typing import Any
 
+import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
 from kacjax import dsmc
 from kacjax.ensemble.summary import Estimate
@@ -25,7 +27,7 @@ _DRAWN = {
 }
 _SHEARED = ("velocity_y", "temperature", "stress_xy", "heat_flux_x")
 _WALLS = {"wall_pressure": "p0", "wall_shear_stress": "p0", "wall_heat_flux": "p0 c0"}
-_COUNTS = {
+COUNTS = {
     "attempts": "collision attempts",
     "collisions": "collisions",
     "violations": "majorant violations",
@@ -36,8 +38,8 @@ _COUNTS = {
 _MOST_VIOLATIONS = 1e-3
 
 
-def outputs(run: dsmc.Run) -> dict[str, Any]:
-    """The numbers of one replica that are averaged."""
+def outputs(flow: dsmc.Flow, run: dsmc.Run) -> dict[str, Array]:
+    """The results of one replica that are averaged."""
     found = profiles(run.profiles)
     # In a steady state the fluxes are the same everywhere, and the whole gap gives the least noise.
     found["shear_stress"] = -found["stress_xy"].mean(axis=-1)
@@ -47,7 +49,21 @@ def outputs(run: dsmc.Run) -> dict[str, Any]:
         received = walls.pressure, walls.shear_stress[..., 0], walls.heat_flux
         found |= dict(zip(_WALLS, received, strict=True))
         found["drag"] = found["wall_shear_stress"].mean(axis=-1)
-    return found | tallies(run)
+    return found
+
+
+def driven_outputs(flow: dsmc.Flow, run: dsmc.Run) -> dict[str, Array]:
+    """Those of Poiseuille flow, for a derivative. Its flow rate will be divided by the drive.
+
+    The factor is 1, and its derivative supplies the second term of the quotient rule.
+    """
+    found, drive = outputs(flow, run), _drive(flow)
+    return found | {"flow_rate": found["flow_rate"] * (lax.stop_gradient(drive) / drive)}
+
+
+def _drive(flow: Any) -> Array:
+    """L |grad p| / p, which the force of Poiseuille flow stands for."""
+    return 2 * jnp.asarray(flow.force(0.0, 0.0))[1]
 
 
 def profiles(p: dsmc.Profiles) -> dict[str, Any]:
@@ -81,16 +97,16 @@ def named(estimate: Estimate, case: str, flow: Any, times: Any) -> dict[str, Res
         "flow_rate": result("flow_rate", "mass flow along y", "rho0 c0 L"),
     }
     if case == "poiseuille":
-        drive, rate = 2 * float(flow.force(0.0, 0.0)[1]), results["flow_rate"]
         results["shear_stress"] = result("drag", "drag on a wall", "p0", in_table=True)
-        results["flow_rate"] = rate._replace(
-            value=rate.value / drive,
-            stderr=rate.stderr / abs(drive),
-            label="flow rate, u / (c0 L |grad p| / p)",
-            unit="",
-            in_table=True,
-            in_figure=True,
-        )
+        rate = results["flow_rate"]._replace(in_table=True, in_figure=True)
+        if drive := float(_drive(flow)):
+            rate = rate._replace(
+                value=rate.value / drive,
+                stderr=rate.stderr / abs(drive),
+                label="flow rate, u / (c0 L |grad p| / p)",
+                unit="",
+            )
+        results["flow_rate"] = rate
     if times is None and math.isinf(flow.knudsen):
         for name, exact in _free_molecular(case, flow).items():
             results[name] = results[name]._replace(exact=exact)
@@ -120,7 +136,7 @@ def counts(estimate: Estimate) -> dict[str, Result]:
 
     return {
         name: averaged(estimate, name, label=label, in_table=is_trouble(name), in_figure=False)
-        for name, label in _COUNTS.items()
+        for name, label in COUNTS.items()
         if name in estimate.mean
     }
 

@@ -22,6 +22,12 @@ _DRIVES = {
     "anisotropy": "P_xx - p0 = {:g} p0 at first",
 }
 _MAIN = {"couette": "shear_stress", "fourier": "heat_flux", "poiseuille": "flow_rate"}
+_LINEAR_IN = {
+    "couette": ("wall_speed", 1),
+    "fourier": ("wall_temperature_difference", 0.5),
+    "poiseuille": ("acceleration", 2),
+}
+"""Each table's drive, and what turns an entry into the derivative in it."""
 _LINEAR_UP_TO = 0.25
 """The wall speed or temperature difference up to which the linear theory is set beside a run."""
 
@@ -38,10 +44,11 @@ def beside_published(flow: Any, table: dict[str, Result]) -> dict[str, Result]:
     if flow.case not in _MAIN or flow.snapshots or not math.isfinite(flow.knudsen):
         return table
     speed, heating = flow.wall_speed, flow.wall_temperature_difference
+    pull = flow.acceleration or 0
     scale, drive, others = {
         "couette": (speed, speed, [heating]),
         "fourier": (heating / 2, heating, [speed]),
-        "poiseuille": (1, (flow.acceleration or 0) * max(1, flow.knudsen), [speed, heating]),
+        "poiseuille": (bool(pull), pull * max(1, flow.knudsen), [speed, heating]),
     }[flow.case]
     is_standard = (flow.accommodation, flow.omega, flow.alpha or 1) == (1, 0.5, 1)
     if not is_standard or any(others) or abs(drive) > _LINEAR_UP_TO:
@@ -50,4 +57,6 @@ def beside_published(flow: Any, table: dict[str, Result]) -> dict[str, Result]:
         return table
     main = table[_MAIN[flow.case]]
     extra = {"published": scale * found.value} | (main.extra or {})
+    if flow.derivative == _LINEAR_IN[flow.case][0] and (flow.case != "poiseuille" or not drive):
+        extra["published_derivative"] = _LINEAR_IN[flow.case][1] * found.value
     return table | {_MAIN[flow.case]: main._replace(extra=extra, source=found.source)}

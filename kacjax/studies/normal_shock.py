@@ -20,7 +20,7 @@ from kacjax.ensemble.summary import Estimate
 from kacjax.results import Aside, Axis, Outcome, Result, averaged
 from kacjax.studies import flow_results
 from kacjax.studies.base import Work
-from kacjax.studies.sampled_flow import Lengths, SampledFlow, gas_and_method
+from kacjax.studies.sampled_flow import Lengths, SampledFlow, gas_and_method, work_on
 
 _PROFILES = ("density", "velocity_x", "temperature", "stress_xx", "heat_flux_x")
 _SNAPSHOTS, _PER_CELL, _LEAST_CELLS = 256, 100, 10
@@ -52,6 +52,11 @@ class NormalShock(SampledFlow):
     def resolved(self) -> Self:
         if self.variance_reduction:
             raise ValueError("variance_reduction cannot be used: a shock is far from equilibrium")
+        if self.derivative is not None:
+            raise ValueError(
+                f"derivative cannot be taken in {self.derivative:.60}: normal-shock has none, "
+                "since nothing holds the shock in place"
+            )
         flow = as_flow(self.flow())[0]
         cells = self.count("cells", resolution.default_cells(flow), _LEAST_CELLS, MAX_CELLS)
         dt = self.time_step(resolution.default_dt(flow))
@@ -64,7 +69,7 @@ class NormalShock(SampledFlow):
         return dataclasses.replace(self, cells=cells, dt=dt, **counts)
 
     def work(self) -> Work:
-        return self.work_on(self.flow(), self.cells, _outputs)
+        return work_on(self, NormalShock.flow, self.cells, _outputs)
 
     def results(self, estimate: Estimate) -> dict[str, Result]:
         length, cells = float(self.flow().length), int(self.cells or 0)

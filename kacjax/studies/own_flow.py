@@ -15,6 +15,10 @@ from kacjax.studies import own_keys, own_parts, plane_results
 from kacjax.studies.own_keys import Table
 from kacjax.studies.plane_flow import PlaneFlow
 
+_DIFFERENTIABLE = {"acceleration_x", "acceleration_y", "diameter", "omega"}.union(
+    *own_keys.KINDS.values()
+)
+
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class OwnFlow(PlaneFlow):
@@ -64,6 +68,7 @@ class OwnFlow(PlaneFlow):
         setting = own_parts.Setting(size, self.temperature, stream)
         sides: Any = {side: own_parts.side(self._table(side), setting) for side in SIDES}
         pull = np.array([self.acceleration_x, self.acceleration_y, 0.0])
+        is_pulled = pull.any() or "acceleration" in (self.derivative or "").lower()
         return dsmc.Plane(
             own_parts.gas(self._table("gas")),
             size,
@@ -71,12 +76,15 @@ class OwnFlow(PlaneFlow):
             bodies=[x for table in self._table("body").parts() for x in own_parts.bodies(table)],
             density=self.density,
             temperature=self.temperature,
-            force=Partial(_uniform, pull) if pull.any() else None,
+            force=Partial(_uniform, pull) if is_pulled else None,
             start=dsmc.Profiles(np.full((1, 1), self.density), stream),
         )
 
     def plane(self) -> dsmc.Plane:
         return self._plane
+
+    def differentiable(self) -> list[str]:
+        return [name for name in self.parameters() if name.rpartition(".")[2] in _DIFFERENTIABLE]
 
     def boundary_names(self) -> list[str]:
         sides = [x.name for side in SIDES for x in own_parts.stretches(self._table(side))]

@@ -16,7 +16,7 @@ from kacjax.results import Aside, Result, averaged
 from kacjax.studies import plane_results
 from kacjax.studies.base import Work
 from kacjax.studies.plane_flow import PlaneFlow
-from kacjax.studies.sampled_flow import SMALLER, gas_and_method
+from kacjax.studies.sampled_flow import SMALLER, gas_and_method, work_on
 
 _SPARTA_DRAG = {(1.0, 0.5): (0.3325, 0.0006), (0.1, 0.5): (0.2290, 0.0002)}
 """Of hard spheres in the cavity, with its standard error, by Kn and the lid's speed."""
@@ -32,6 +32,8 @@ class _Case(PlaneFlow):
     """The main result's name, label and unit."""
     length: ClassVar[str]
     """The unit of length, in words."""
+    drive: ClassVar[str]
+    """The parameter that drives the flow."""
     case: str
     knudsen: float = 1.0
     accommodation: float = 1.0
@@ -50,6 +52,9 @@ class _Case(PlaneFlow):
     def heading(self) -> list[str]:
         name, drive = self.name_and_drive()
         return [name, f"Kn = {self.knudsen:g}", drive, *gas_and_method(self)]
+
+    def differentiable(self) -> list[str]:
+        return [self.drive, "accommodation", "knudsen", "omega"]
 
     def known(self) -> dict[str, Any]:
         """The ``exact`` value or the ``extra`` companions of the main result, if it has any."""
@@ -70,13 +75,13 @@ class _Case(PlaneFlow):
         return {cls.headline[0]: cls.measure(plane, run)} | plane_results.outputs(plane, run)
 
     def work(self) -> Work:
-        return self.work_on(self.plane(), self.grid, self._outputs)
+        return work_on(self, type(self).plane, self.grid, self._outputs)
 
-    def results(self, estimate: Estimate) -> dict[str, Result]:
+    def named(self, estimate: Estimate) -> dict[str, Result]:
         name, label, unit = self.headline
         known = {} if self.snapshots else self.known()
         main = averaged(estimate, name, label=label, unit=unit, axis=self.time_axes(), **known)
-        others = super().results(estimate)
+        others = super().named(estimate)
         for total in (name for name in others if "." in name or name == "mass_gain"):
             listed = total.startswith("force_")
             others[total] = others[total]._replace(in_table=listed, in_figure=False)
@@ -93,6 +98,7 @@ class Cavity(_Case):
 
     headline: ClassVar = "drag", "mean shear stress on the lid", "p0"
     length: ClassVar = "the side"
+    drive: ClassVar = "wall_speed"
     wall_speed: float = 0.2
 
     def plane(self) -> dsmc.Plane:
@@ -125,6 +131,7 @@ class Cylinder(_Case):
 
     headline: ClassVar = "drag_coefficient", "drag coefficient", ""
     length: ClassVar = "the diameter"
+    drive: ClassVar = "speed_ratio"
     speed_ratio: float = 2.0
     segments: float = 100
     reach: float | None = None
@@ -172,6 +179,7 @@ class KnudsenPump(_Case):
 
     headline: ClassVar = "pressure_ratio", "pressure on the right end / on the left", ""
     length: ClassVar = "the width"
+    drive: ClassVar = "wall_temperature_difference"
     wall_temperature_difference: float = 0.5
     aspect_ratio: float = 5.0
 

@@ -16,9 +16,9 @@ from kacjax.dsmc.runs import is_periodic
 from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.ensemble.summary import Estimate
 from kacjax.results import Aside, Axis, Outcome, Result
-from kacjax.studies import plane_results
+from kacjax.studies import derivatives, flow_results, plane_results
 from kacjax.studies.base import Work
-from kacjax.studies.sampled_flow import Lengths, SampledFlow
+from kacjax.studies.sampled_flow import Lengths, SampledFlow, work_on
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -30,6 +30,10 @@ class PlaneFlow(SampledFlow):
 
     def plane(self) -> dsmc.Plane:
         """What is simulated."""
+        raise NotImplementedError
+
+    def differentiable(self) -> list[str]:
+        """The parameters that ``derivative`` may name."""
         raise NotImplementedError
 
     def boundary_names(self) -> list[str]:
@@ -51,19 +55,23 @@ class PlaneFlow(SampledFlow):
 
     def resolved(self) -> Self:
         plane, cells = self.checked, self._cells()
+        derivative = derivatives.as_name(self, self.differentiable())
         if self.steps is None and is_periodic(plane):
             raise ValueError("give steps: a flow that is periodic on every side has no natural end")
         dt = self.time_step(resolution.default_dt(plane))
         settling = 0 if self.snapshots else float(resolution.default_burn_in(plane, dt))
         lengths = Lengths(settling, float(resolution.default_steps(plane, dt)))
-        particles = resolution.default_particles(plane, cells, self.variance_reduction)
+        weighted = self.variance_reduction or derivative is not None
+        particles = resolution.default_particles(plane, cells, weighted)
         counts = self.counts(particles, lengths, None)
         if is_open(plane):
             room = default_room(plane, cells, counts["particles"], dt)
             counts["room"] = self.count("room", room, counts["particles"], MAX_PARTICLES)
         elif self.room is not None:
             raise ValueError("room has no meaning for a flow without openings")
-        return dataclasses.replace(self, cells=cells[0], cells_y=cells[1], dt=dt, **counts)
+        return dataclasses.replace(
+            self, cells=cells[0], cells_y=cells[1], dt=dt, derivative=derivative, **counts
+        )
 
     def _cells(self) -> tuple[int, int]:
         """Cells are nearly square, unless both counts are given."""
@@ -76,7 +84,7 @@ class PlaneFlow(SampledFlow):
         return resolution.as_cells(self.checked, (along_x, along_y))
 
     def work(self) -> Work:
-        return self.work_on(self.plane(), self.grid, plane_results.outputs)
+        return work_on(self, type(self).plane, self.grid, plane_results.outputs)
 
     def time_axes(self) -> tuple[Axis, ...]:
         """The times of the snapshots, if there are any."""
@@ -87,6 +95,10 @@ class PlaneFlow(SampledFlow):
         return (Axis("time", np.array(times), self.units.time),)
 
     def results(self, estimate: Estimate) -> dict[str, Result]:
+        return derivatives.with_companions(self.named, estimate, flow_results.COUNTS)
+
+    def named(self, estimate: Estimate) -> dict[str, Result]:
+        """The results, without their derivatives."""
         mesh, names = dsmc.mesh(self.plane(), self.grid), self.boundary_names()
         report = plane_results.Reporter(estimate, mesh, self.units, self.time_axes())
         return report.totals(names, self.checked.boundaries) | report.details()
@@ -101,5 +113,6 @@ class PlaneFlow(SampledFlow):
         return [
             Aside("Forces and mass flows are for a unit depth. Counts are for one replica."),
             Aside(f"The boundaries in segment_boundary are {names}."),
+            *derivatives.notes(self.derivative),
             *resolution.too_coarse(self.checked, self.grid, self.dt),
         ]

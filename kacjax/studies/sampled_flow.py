@@ -17,7 +17,7 @@ from kacjax.dsmc.start import MAX_PARTICLES
 from kacjax.dsmc.stepping import MAX_STEPS
 from kacjax.ensemble.forecast import Workload
 from kacjax.results import Outcome
-from kacjax.studies import flow_results
+from kacjax.studies import derivatives, flow_results
 from kacjax.studies.base import Study, Work
 
 _TRACED = ("dt", "steps", "burn_in", "resample_every")
@@ -51,6 +51,7 @@ class SampledFlow(Study):
     no_entropy: bool = False
     resample_every: float | None = None
     resample_moments: float = 13
+    derivative: str | None = None
 
     def default_precision(self) -> int:
         return 64 if self.variance_reduction else 32
@@ -91,12 +92,6 @@ class SampledFlow(Study):
             "resample_moments": self.count("resample_moments", 0, 1),
         }
 
-    def work_on(self, flow: Any, cells: Any, reading: Reading) -> Work:
-        """The replica function, which is the same for flows of the same shape."""
-        shapes = {name: getattr(self, name) for name in _SHAPES}
-        fn = _replica_function(reading, cells=cells, **shapes, **stabilisation(self))
-        return Work(fn, (flow, *(getattr(self, name) for name in _TRACED)))
-
     def workload(self) -> Workload:
         return workload_of(self)
 
@@ -132,6 +127,7 @@ def gas_and_method(flow: Any) -> list[str]:
         "with variance reduction": flow.variance_reduction,
         "with resampling": flow.resample_every is not None,
     }
+    said[f"with derivatives in {derivatives.as_flag(flow.derivative or '')}"] = flow.derivative
     return [phrase for phrase, is_so in said.items() if is_so]
 
 
@@ -152,7 +148,15 @@ def without_idle_options(flow: Any, parameters: dict[str, Any]) -> dict[str, Any
     return {name: x for name, x in parameters.items() if name not in idle}
 
 
-def quiet_run(key: Array, flow: Any, **options: Any) -> Any:
+def work_on(study: Any, flow_of: Callable[[Any], Any], cells: Any, reading: Reading) -> Work:
+    """The replica function of a flow's study, which is the same for flows of the same shape."""
+    shapes = {name: getattr(study, name) for name in _SHAPES}
+    fn = _replica_function(reading, cells=cells, **shapes, **stabilisation(study))
+    changes = study.derivative and derivatives.changes_of(study, study.derivative, flow_of)
+    return Work(fn, (flow_of(study), changes, *(getattr(study, name) for name in _TRACED)))
+
+
+def quiet_run(key: Array, flow: dsmc.Flow | dsmc.Plane, **options: Any) -> Any:
     """A run without its warnings of a coarse grid, which a study gives as notes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A (cell|step) is")
@@ -160,12 +164,20 @@ def quiet_run(key: Array, flow: Any, **options: Any) -> Any:
 
 
 @cache
-def _replica_function(reading: Reading, **shapes: Any) -> Any:
+def _replica_function(reading: Reading, **shapes: Any) -> Callable[..., dict[str, Array]]:
     return partial(_replica, reading, shapes)
 
 
 def _replica(
-    reading: Reading, shapes: dict[str, Any], key: Array, flow: Any, *numbers: Any
-) -> dict[str, Any]:
-    run = quiet_run(key, flow, **dict(zip(_TRACED, numbers, strict=True)), **shapes)
-    return reading(flow, run) | flow_results.tallies(run)
+    reading: Reading,
+    shapes: dict[str, Any],
+    key: Array,
+    flow: Any,
+    changes: derivatives.Changes | None,
+    *numbers: Any,
+) -> dict[str, Array]:
+    def measure(flow: Any) -> tuple[dict[str, Array], dict[str, Array]]:
+        run = quiet_run(key, flow, **dict(zip(_TRACED, numbers, strict=True)), **shapes)
+        return reading(flow, run), flow_results.tallies(run)
+
+    return derivatives.with_derivatives(measure, flow, changes)
