@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+import tempfile
 import time
 from functools import partial
 
@@ -31,12 +32,15 @@ DEFAULTS = (
     *(f"moments {case}" for case in ("riemann", "shock", "couette")),
 )
 """These take longer, and are timed only as a user runs them."""
+REPEATED = ("closure", "kac", "diffusion", "flow couette --replicas 2")
+"""Small commands, whose second run is timed beside the import of JAX."""
 
 
 def timed(command: str, cores: set[int]) -> tuple[float, float]:
     """The seconds of the run itself, and of the whole command."""
     # The variables with which the other benchmarks hold libraries to one thread.
     environment = {k: x for k, x in os.environ.items() if not k.endswith("_NUM_THREADS")}
+    environment["KACJAX_CACHE"] = "off"
     began = time.perf_counter()
     printed = subprocess.run(
         [sys.executable, "-m", "kacjax", *command.split(), "--json"],
@@ -48,6 +52,25 @@ def timed(command: str, cores: set[int]) -> tuple[float, float]:
     return json.loads(printed)["seconds"]["run"], time.perf_counter() - began
 
 
+def warm_seconds(arguments: list[str], cores: set[int]) -> float:
+    """The least of three runs of Python, after one that has filled a new cache."""
+    with tempfile.TemporaryDirectory() as folder:
+        environment = os.environ | {"KACJAX_CACHE": folder}
+        environment.pop("JAX_COMPILATION_CACHE_DIR", None)
+        times = []
+        for _ in range(4):
+            began = time.perf_counter()
+            subprocess.run(
+                [sys.executable, *arguments],
+                check=True,
+                stdout=subprocess.DEVNULL,
+                env=environment,
+                preexec_fn=partial(os.sched_setaffinity, 0, cores),
+            )
+            times.append(time.perf_counter() - began)
+    return min(times[1:])
+
+
 def main(words: list[str]) -> None:
     cores = set(map(int, os.environ.get("BENCH_CORES", "").split())) or os.sched_getaffinity(0)
     for command in (c for c in COMMANDS if all(word in c for word in words)):
@@ -56,6 +79,10 @@ def main(words: list[str]) -> None:
     for command in (c for c in DEFAULTS if all(word in c for word in words)):
         running, whole = timed(command, cores)
         row(f"`{command}`, {duration(whole)} in all", running)
+    for command in (c for c in REPEATED if all(word in f"repeated {c}" for word in words)):
+        again = warm_seconds(["-m", "kacjax", *command.split()], cores)
+        importing = warm_seconds(["-c", "import jax"], cores)
+        row(f"`{command}`, repeated", again, "`import jax`", importing)
 
 
 if __name__ == "__main__":

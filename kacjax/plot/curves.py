@@ -2,6 +2,7 @@
 
 import itertools
 import json
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 from scipy.special import stdtrit
 
+from kacjax.core.types import AnyArray, Real
 from kacjax.io.text import printable
 
 if TYPE_CHECKING:
@@ -22,9 +24,9 @@ _LONGEST_LABEL = 80
 
 
 def band(
-    x: Any,
-    mean: Any,
-    stderr: Any,
+    x: Sequence[float] | Sequence[str] | AnyArray,
+    mean: Sequence[float] | AnyArray,
+    stderr: Sequence[float] | Real,
     *,
     replicas: int | None = None,
     ax: Axes | None = None,

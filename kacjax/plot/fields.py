@@ -8,6 +8,7 @@ from matplotlib.colors import CenteredNorm, Normalize
 from matplotlib.patches import Polygon
 
 from kacjax import dsmc
+from kacjax.core.types import AnyArray
 from kacjax.io.dataset import as_one_run
 from kacjax.plot.curves import new_axes, with_unit
 
@@ -33,8 +34,8 @@ class Scene(NamedTuple):
 
 def field(
     plane: dsmc.Plane,
-    values: Any,
-    velocity: Any = None,
+    values: AnyArray,
+    velocity: AnyArray | None = None,
     *,
     ax: Axes | None = None,
     label: str | None = None,
@@ -53,14 +54,15 @@ def field(
         raise ValueError(f"values must have shape (nx, ny), got {values.shape}")
     mesh = dsmc.mesh(plane, values.shape)
     in_gas = np.where(mesh.areas > 0, 1, np.nan)
+    in_plane = None
     if velocity is not None:
         if np.shape(velocity) not in ((*values.shape, 2), (*values.shape, 3)):
             raise ValueError(
                 f"velocity must have shape {(*values.shape, 3)}, got {np.shape(velocity)}"
             )
-        velocity = tuple(in_gas * np.asarray(velocity)[..., n] for n in range(2))
+        in_plane = in_gas * np.asarray(velocity)[..., 0], in_gas * np.asarray(velocity)[..., 1]
     bodies = [mesh.segments.ends[mesh.on(name), 0] for name in mesh.bodies]
-    return _draw(ax or new_axes(), Scene(*mesh.centres, bodies, velocity), in_gas * values, label)
+    return _draw(ax or new_axes(), Scene(*mesh.centres, bodies, in_plane), in_gas * values, label)
 
 
 def flow(

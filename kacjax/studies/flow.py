@@ -144,7 +144,8 @@ class Flow(Study):
     derivative: str | None = None
 
     def default_replicas(self) -> int:
-        return 8 if self.variance_reduction and self.case not in _IN_TIME else 64
+        is_weighted = self.variance_reduction or self.derivative is not None
+        return 8 if is_weighted and self.case not in _IN_TIME else 64
 
     def default_precision(self) -> int:
         return 64 if self.variance_reduction else 32
