@@ -14,7 +14,7 @@ from kacjax.core.loops import cut, exchange, extent, lane_by_lane, once, read, t
 from kacjax.core.platforms import by_platform
 
 _LONGEST_SUM = 4096
-_FAN, _TILE = 16, 256
+_FAN, _TILE, _PRODUCT_TILE = 16, 256, 32
 _TILE_ENTRIES = 5632
 """A tile of wide rows has fewer, so that it stays in the first cache: 44 kB of doubles."""
 
@@ -44,6 +44,26 @@ class Groups(NamedTuple):
         return by_platform(
             self, arrays, serial=serial, parallel=lambda own, x: _sums_by_tree(own, rows(*x))
         )
+
+    def products_of(self, factors: Callable[..., tuple[Array, Array]], *arrays: Array) -> Array:
+        """Each group's sum of the outer products of the two rows that ``factors`` gives an item.
+
+        Each group is cut into tiles, so that all the products are one batch of matrix products.
+        """
+        tiles = -(-self.counts // _PRODUCT_TILE)
+        ends = jnp.cumsum(tiles, dtype=np.int32)
+        tile = jnp.arange(self.of.size // _PRODUCT_TILE + tiles.size, dtype=np.int32)
+        own = group_at(ends, tile)
+        first = (tile - take(ends - tiles, own)) * _PRODUCT_TILE
+        place = first[:, None] + jnp.arange(_PRODUCT_TILE, dtype=np.int32)[None]
+        exists = (place < take(self.counts, own)[:, None])[..., None]
+        members = take(self.order, take(self.starts, own)[:, None] + place).ravel()
+        members, exists = lax.optimization_barrier((members, exists))
+        both = factors(*lax.optimization_barrier([take(x, members) for x in arrays]))
+        left, right = (jnp.where(exists, x.reshape(*place.shape, -1), 0) for x in both)
+        products = jnp.einsum("tki,tkj->tij", left, right, precision="highest")
+        sums = Groups(own, tile, tiles).sums(products.reshape(len(tile), -1))
+        return sums.reshape(-1, *products.shape[1:])
 
     def table(self, room: int) -> tuple[Array, Array]:
         """The first ``room`` items of each group, and which entries exist.

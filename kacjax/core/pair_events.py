@@ -149,7 +149,9 @@ def _writing_loop(
 
         def at_once(n: Array, state: tuple[Array, Any]) -> tuple[Array, Any]:
             writes, outcomes = event(n, *state)
-            return write(state[0], *writes), outcomes
+            # Or XLA may read the rows for an outcome after it has written them, and so copy them.
+            rows, outcomes = lax.optimization_barrier((state[0], outcomes))
+            return write(rows, *writes), outcomes
 
         return lax.fori_loop(start, stop, at_once, (rows, outcomes))
 

@@ -59,11 +59,11 @@ class Frames(NamedTuple):
 def normal_sums(cells: Groups, peculiar: Array, values: Array) -> tuple[Array, Array]:
     """Each cell's sums of φ_i φ_j, and of φ_i times each column of ``values``."""
 
-    def products(peculiar: Array, values: Array) -> Array:
-        rows = lax.optimization_barrier(jnp.hstack([moments.functions(peculiar), values]))
-        return (rows[:, : moments.COUNT, None] * rows[:, None]).reshape(len(rows), -1)
+    def factors(peculiar: Array, values: Array) -> tuple[Array, Array]:
+        row = jnp.hstack([moments.functions(peculiar), values])
+        return row, row
 
-    sums = cells.sums_of(products, peculiar, values).reshape(len(cells.counts), moments.COUNT, -1)
+    sums = cells.products_of(factors, peculiar, values)[:, : moments.COUNT]
     return sums[..., : moments.COUNT], sums[..., moments.COUNT :]
 
 
@@ -78,8 +78,7 @@ def solve(matrices: Array, right_sides: Array, scale: Array | None = None) -> Ar
 
 def product(first: Array | np.ndarray, second: Array | np.ndarray) -> Array:
     """The product of two small matrices, or of each cell's."""
-    first, second = (x if x.ndim == 3 else x[None] for x in (first, second))
-    return jnp.sum(first[..., None] * second[:, None], axis=2)
+    return jnp.einsum("...ij,...jk->...ik", first, second, precision="highest")
 
 
 def evaluate(cells: Groups, coefficients: Array, terms: list[Array]) -> Array:

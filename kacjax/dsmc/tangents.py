@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kacjax.core.groups import Groups
 from kacjax.core.loops import when
@@ -156,14 +156,11 @@ class Tangents(Carrying):
         return jnp.concatenate([values[:, :, None], changes], axis=2)
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> Array:
-        def rows(v: Array, s: Array) -> Array:
-            functions = moments.functions(v / self.reference.speed)
-            factors = jnp.hstack([jnp.ones_like(s[:, :1]), s])
-            functions, factors = lax.optimization_barrier((functions, factors))
-            return (factors[:, :, None] * functions[:, None]).reshape(len(v), -1)
+        def factors(v: Array, s: Array) -> tuple[Array, Array]:
+            one = jnp.ones_like(s[:, :1])
+            return moments.functions(v / self.reference.speed), jnp.hstack([one, s])
 
-        sums = cells.sums_of(rows, particles.velocities, particles.weights.raw)
-        return sums.reshape(len(sums), -1, moments.COUNT).swapaxes(1, 2)
+        return cells.products_of(factors, particles.velocities, particles.weights.raw)
 
     def profiles(self, sums: Array, samples: Array) -> Profiles:
         """With a last axis as the sums have."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kacjax.closure import linear
 from kacjax.core.groups import Groups
@@ -107,15 +107,11 @@ class Weighted(Carrying):
         return self.reference.pressure
 
     def sums(self, particles: Particles, cells: Groups, averaged: bool) -> WeightedSums:
-        def rows(v: Array, raw: Array) -> Array:
-            functions = lax.optimization_barrier(moments.functions(v / self.reference.speed))
-            if not averaged:
-                return (1 - raw) * functions
-            factors = lax.optimization_barrier(jnp.hstack([1 - raw, raw * functions]))
-            return (factors[:, :, None] * functions[:, None]).reshape(len(v), -1)
+        def factors(v: Array, raw: Array) -> tuple[Array, Array]:
+            functions = moments.functions(v / self.reference.speed)
+            return jnp.hstack([1 - raw, raw * functions]) if averaged else 1 - raw, functions
 
-        sums = cells.sums_of(rows, particles.velocities, particles.weights.raw)
-        sums = sums.reshape(len(sums), -1, moments.COUNT)
+        sums = cells.products_of(factors, particles.velocities, particles.weights.raw)
         return WeightedSums(sums[:, 0], sums[:, 1:] if averaged else None)
 
     def profiles(self, sums: WeightedSums, samples: Array) -> Profiles:
