@@ -104,7 +104,7 @@ def compiled(
         options: Those of the ``jax.jit`` that made it, for a function of ``arguments`` alone.
     """
     if (subject := _SUBJECT.get()) is None:
-        return jitted.lower(*static, *arguments).compile()  # type: ignore[no-any-return]
+        return jitted.lower(*static, *arguments).compile()
     key = key_of((jitted.__wrapped__, static, options), arguments)
     if key not in subject.loaded:
         code, outputs = entries.read(f"{key} code"), recall(key)
@@ -114,10 +114,10 @@ def compiled(
             if keep(key, outputs):
                 entries.write(f"{key} code", code)
         # The first run goes this way too, so that JAX's cache holds what the second asks for.
-        flat = jax.export.deserialize(bytearray(code))
+        flat, structure = jax.export.deserialize(bytearray(code)), jax.tree.structure(outputs)
 
         def kept(*arguments: PyTree) -> PyTree:
-            return jax.tree.structure(outputs).unflatten(flat.call(*jax.tree.leaves(arguments)))
+            return jax.tree.unflatten(structure, flat.call(*jax.tree.leaves(arguments)))
 
         subject.loaded[key] = jax.jit(kept, **options).lower(*arguments).compile()
     return subject.loaded[key]
@@ -135,4 +135,4 @@ def _exported(jitted: Any, *arguments: Any) -> tuple[bytes, PyTree]:
     flat = dataclasses.replace(
         program, in_tree=jax.tree.structure((inputs, {})), out_tree=jax.tree.structure(outputs)
     )
-    return bytes(flat.serialize()), program.out_tree.unflatten(outputs)
+    return bytes(flat.serialize()), jax.tree.unflatten(program.out_tree, outputs)

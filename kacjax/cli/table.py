@@ -43,9 +43,9 @@ class Summary(NamedTuple):
 
 def print_report(report: Report, details: bool = False) -> None:
     """Print a single run."""
-    found = [{}], [report.table or {}], [report.results]
+    found = [report.table or {}], [report.results]
     ending = report.notes, report.status, report.seconds
-    print_summary(Summary(report.title, report.parameters, *found, *ending), details)
+    print_summary(Summary(report.title, report.parameters, [{}], *found, *ending), details)
 
 
 def print_summary(run: Summary, details: bool = False) -> None:

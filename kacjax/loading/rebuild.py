@@ -104,10 +104,12 @@ def _series(about: dict[str, Any], grid: Grid) -> Series:
         partly = {name for own in used for name in own if not all(name in x for x in used)}
         fixed = {k: x for k, x in fixed.items() if k == "snapshots" or not (x and k in partly)}
     kind = old_flows.kind_that_began(about, kind)
-    series = Series(kind, fixed, grid, Path(), None, stored["seed"], stored["precision"])
-    if plain(series.identity) != stored:
-        raise ValueError("its parameters or their defaults have changed")
-    return series
+    # The shock tube's other defaults depend on whether knudsen was given.
+    for given in (fixed, {name: x for name, x in fixed.items() if name != "knudsen"}):
+        series = Series(kind, given, grid, Path(), None, stored["seed"], stored["precision"])
+        if plain(series.identity) == stored:
+            return series
+    raise ValueError("its parameters or their defaults have changed")
 
 
 def _of_network(about: dict[str, Any], grid: Grid, made: list[list[Totals]]) -> Rebuilt:

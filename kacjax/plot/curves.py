@@ -21,6 +21,7 @@ _Z95 = 1.96
 _FEW_POINTS = 12
 _MOST_CURVES = 10
 _LONGEST_LABEL = 80
+_COMPARED = {"exact": "exact", "floor": "floor", "kinetic": "kinetic equation"}
 
 
 def band(
@@ -93,14 +94,15 @@ def sweep(
         at = _positions(one[along].values) if along else np.array([""])
         errors = one.get(f"{name}:stderr")
         label = ", ".join(_setting(one, dim) for dim in others if dim in one.coords)
-        style = {"label": label or ("computed" if errors is None else "estimate, 95% limits")}
+        solved = "moment equations" if f"{name}:kinetic" in one else "computed"
+        style = {"label": label or (solved if errors is None else "estimate, 95% limits")}
         if len(curves) > _MOST_CURVES // 2:
             style["color"] = colormaps["viridis"](0.9 * n / (len(curves) - 1))
         margin = 0 if errors is None else _width(_replicas(one)) * np.ravel(errors)
         color = _curve(ax, at, np.ravel(one[variable]), margin, **style)
-        for companion in ("exact", "floor", "kinetic"):
+        for companion, meaning in _COMPARED.items():
             if (known := one.get(f"{name}:{companion}")) is not None:
-                legend = companion if n == shown[-1] else None
+                legend = meaning if n == shown[-1] else None
                 _exact(ax, at, np.ravel(known), legend, color if others else "k")
     if along and _spans_decades(dataset[along].values):
         ax.set_xscale("log")

@@ -95,7 +95,7 @@ def with_derivatives(
             x if change is None else x + offset * jnp.asarray(change, dtype)
             for x, change in zip(leaves, changes, strict=True)
         )
-        return measure(structure.unflatten(moved))
+        return measure(jax.tree.unflatten(structure, moved))
 
     results, slopes, counts = jax.jvp(shifted, [np.zeros((), dtype)], [np.ones((), dtype)], True)
     return results | {_OUTPUT + name: x for name, x in slopes.items()} | counts

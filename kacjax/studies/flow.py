@@ -61,8 +61,12 @@ _DRIVES: dict[str, dict[str, float]] = {
     "relaxation": {"anisotropy": 0.5},
 }
 """The parameters of each case, with their defaults."""
-_SHOCK = {"knudsen": 0.01, "density_difference": 1.6}
-"""The shock tube's defaults, unless it carries weights: a density ratio of 9, and a thin shock."""
+_SHOCK = {"knudsen": 0.002, "density_difference": 1.6, "cells": 250, "dt": 0.001}
+"""The tube without a given Kn. Its shock, contact and rarefaction have room to come apart."""
+_QUICK_SHOCK = (
+    "These cells and steps resolve the shock, but overstate the viscosity of the dense gas behind "
+    "it. --knudsen 0.002 --density-difference 1.6 resolves both, and takes far longer."
+)
 _IN_TIME = {"forced": (2.0, 4), "shock-tube": (0.3, 3), "relaxation": (4.0, 8)}
 """The default duration and snapshots of the cases that have no steady state."""
 _UNIFORM_PARTICLES = 10_000
@@ -75,15 +79,15 @@ class Flow(Study):
     Args:
         case: The flow. All but forced, shock-tube and relaxation are averaged in a steady state.
         knudsen: The mean free path 1 / (sqrt(2) pi d^2 n), over the gap, the cavity's side, the
-            cylinder's diameter or the pump's width. By default 1, or 0.01 for shock-tube.
+            cylinder's diameter or the pump's width. By default 1, or 0.002 for shock-tube.
         wall_speed: The walls slide at minus and plus this, or the lid at this. For couette and
             cavity the default is 0.2.
         wall_temperature_difference: Between the walls (0.2 for fourier), or between the ends of
             knudsen-pump (0.5).
         accommodation: The fraction of molecules that the walls emit diffusely; by default 1.
         acceleration: Along y, for poiseuille (0.05) and forced (0.5).
-        density_difference: Between the halves of shock-tube (1.6). With variance_reduction, the
-            defaults of that case are 0.5, and 1 for knudsen.
+        density_difference: Between the halves of shock-tube (1.6, or 0.5 if knudsen is given).
+            With variance_reduction, resample_every or derivative it is 0.5, and knudsen is 1.
         anisotropy: P_xx - p0 at the start of relaxation (0.5).
         omega: Viscosity grows as T to this power: 0.5 for hard spheres, 1 for Maxwell molecules.
         alpha: The VSS scattering exponent. By default scattering is isotropic.
@@ -144,6 +148,8 @@ class Flow(Study):
     derivative: str | None = None
 
     def default_replicas(self) -> int:
+        if self._is_default_shock():
+            return 16
         is_weighted = self.variance_reduction or self.derivative is not None
         return 8 if is_weighted and self.case not in _IN_TIME else 64
 
@@ -166,11 +172,15 @@ class Flow(Study):
         defaults = {"knudsen": 1.0} | own | (_SHOCK if self._defaults_to_a_shock() else {})
         unset: Any = {name: x for name, x in defaults.items() if getattr(self, name) is None}
         filled = dataclasses.replace(self, **unset)
-        name = derivatives.as_name(filled, (*own, "knudsen", "omega"))
-        return dataclasses.replace(filled, derivative=name)._with_resolution()
+        derivative = derivatives.as_name(filled, (*own, "knudsen", "omega"))
+        return dataclasses.replace(filled, derivative=derivative)._with_resolution()
 
     def _defaults_to_a_shock(self) -> bool:
-        return self.case == "shock-tube" and not self.variance_reduction
+        is_plain = not (self.variance_reduction or self.resample_every or self.derivative)
+        return self.case == "shock-tube" and self.knudsen is None and is_plain
+
+    def _is_default_shock(self) -> bool:
+        return self.case == "shock-tube" and all(getattr(self, k) == x for k, x in _SHOCK.items())
 
     def _as(self, kind: type[Study]) -> Study:
         values = {field: getattr(self, field.name) for field in dataclasses.fields(self)}
@@ -268,5 +278,6 @@ class Flow(Study):
 
     def notes(self) -> list[str]:
         coarse = resolution.too_coarse(as_flow(self.flow())[0], int(self.cells or 0), self.dt)
+        coarse = [_QUICK_SHOCK] if self._is_default_shock() else coarse
         definition = Aside("Kn is 1 / (sqrt(2) pi d^2 n L). Counts are for one replica.")
         return [definition, *derivatives.notes(self.derivative), *coarse]

@@ -22,7 +22,7 @@ PROFILES = {
 }
 _DRAWN = {
     "fourier": ("density", "temperature", "stress_xx", "heat_flux_x"),
-    "shock-tube": ("density", "velocity_x", "temperature", "heat_flux_x"),
+    "shock-tube": ("density", "velocity_x", "temperature", "stress_xx"),
     "relaxation": ("stress_xx",),
 }
 _SHEARED = ("velocity_y", "temperature", "stress_xy", "heat_flux_x")

@@ -42,4 +42,4 @@ def kind_that_began(header: dict[str, Any], kind: type[Study]) -> type[Study]:
 
 def label_of(kind: type[Study]) -> dict[str, int]:
     """What lets :func:`kind_that_began` find this kind again."""
-    return {Flow: LABEL, GentleTubeFlow: {"flow_defaults": 2}}.get(kind, {})
+    return LABEL if kind is Flow else {"flow_defaults": 2} if kind is GentleTubeFlow else {}

@@ -28,8 +28,8 @@ def published(case: str, knudsen: float) -> Published | None:
     """A table's entry, or a value between its entries. None outside the range that they fix."""
     table = TABLES[case]
     source = f"The published value is the linear theory of {_SOURCES[case]}"
-    for listed, value in table.items():
-        if math.isclose(listed, knudsen, rel_tol=_SAME_KNUDSEN):
+    for entry, value in table.items():
+        if math.isclose(entry, knudsen, rel_tol=_SAME_KNUDSEN):
             return Published(value, f"{source}.")
     listed, values = np.array(list(table)), np.array(list(table.values()))
     if case == "poiseuille":

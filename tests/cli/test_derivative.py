@@ -17,6 +17,7 @@ def assert_derivative(result, exact, resolves):
     assert_agrees(result["derivative"], result["derivative_stderr"], exact, resolves)
 
 
+@pytest.mark.slow
 def test_the_derivative_of_a_free_molecular_stress(report):
     found = report(f"flow couette {FREE} --derivative wall-speed")
     assert found["parameters"]["derivative"] == "wall_speed"
@@ -50,7 +51,7 @@ def test_derivatives_reach_the_table_the_figure_and_the_files(command, tmp_path,
     np.testing.assert_allclose(stored["shear_stress:derivative"], both[0], rtol=1e-6)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_result_that_is_divided_by_its_parameter(report):
     """The flow rate over the force hardly changes with the force. Its two terms are near 4."""
     sizes = "--cells 5 --particles 2000 --steps 400 --replicas 16"
@@ -60,7 +61,7 @@ def test_a_result_that_is_divided_by_its_parameter(report):
     assert_derivative(found["results"]["shear_stress"], 1.0, resolves=0.2)
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_a_derivative_in_a_key_of_one_s_own_flow(command, tmp_path, monkeypatch):
     """In a closed box at equilibrium, the pressure on a wall is n k T, so dp/dT is n k."""
     monkeypatch.chdir(tmp_path)
