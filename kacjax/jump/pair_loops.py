@@ -7,6 +7,7 @@ CPU core looks after every step. A GPU would wait for the host each time, so it 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -23,14 +24,25 @@ def step_by_step(process: PairProcess, run: Run) -> Run:
     """The run at its end."""
 
     def step(run: Run, drawn: list[Array], live: Array) -> Run:
-        run, counts = process.step(run, drawn, live)
-        stale = run.observed.stale.any()
+        run, counts = process.step(run, drawn, _true_for_one_lane(live))
+        stale = run.stale
         observed = when(
             stale, lambda kept: select(stale, process.observe_all(run.x), kept), run.observed
         )
         return process.tally(run._replace(observed=observed), counts)
 
     return event_loop(process.draw, step, process.running, run, _BLOCK)
+
+
+@jax.custom_batching.custom_vmap
+def _true_for_one_lane(live: Array) -> Array:
+    """A loop that has one lane steps only while it is live. Saying so removes every mask."""
+    return jnp.ones_like(live)
+
+
+@_true_for_one_lane.def_vmap
+def _as_it_is_for_many(_size: int, _batched: object, live: Array) -> tuple[Array, bool]:
+    return live, True
 
 
 class _Lane(NamedTuple):
@@ -48,7 +60,7 @@ def in_turns(process: PairProcess, run: Run) -> Run:
         live = process.running(lane.run) & ~lane.paused
         run, counts = process.step(lane.run, drawn, live)
         run = run._replace(stream=moved_if(live, run.stream, lane.run.stream))
-        stale = live & run.observed.stale.any()
+        stale = live & run.stale
         return _Lane(
             process.tally(run, counts & ~stale),
             lane.steps + live.astype(np.int32),

@@ -14,7 +14,7 @@ from kacjax.core.derivatives import no_derivative
 from kacjax.core.platforms import by_platform
 from kacjax.core.status import Status, first_failure, nan_unless_ok
 from kacjax.jump.pair_loops import in_turns, step_by_step
-from kacjax.jump.pair_process import PairProcess
+from kacjax.jump.pair_process import PairProcess, Run, Update
 from kacjax.jump.samplers import as_sampler
 from kacjax.sampling import DynamicSampler, SumTree
 from kacjax.sampling.flat_tree import FlatTree
@@ -58,7 +58,8 @@ def recombination(
         events: How many interactions to average over.
         alpha: The default rate is s(x) = x^-alpha.
         burn_in: How many interactions to run before those.
-        sampler: ``"tree"``, ``"reduced-rejection"``, ``"rejection"``, or a ``DynamicSampler``.
+        sampler: ``"tree"``, ``"wide-tree"``, ``"reduced-rejection"``, ``"rejection"``, or a
+            ``DynamicSampler``. On a CPU, with many particles, the wide tree is the fastest.
         rate: s(x) of one state, in place of the default.
         update: ``update(key, x_k, x_l)`` gives the pair's new states. By default they are
             independent and uniform on (0, 1).
@@ -106,7 +107,7 @@ def _recombination(
     events: Array,
     burn_in: Array,
     rate: Callable[[Array], Array],
-    update: Any,
+    update: Update | None,
     observable: Callable[[Array], Array],
     valid: Array,
     sampler: DynamicSampler,
@@ -114,7 +115,7 @@ def _recombination(
     own_key, stream_key = random.split(key)
     seed, x = random.seed_of(own_key), no_derivative("the pair process", x)
 
-    def follow(loop: Any, sampler: DynamicSampler) -> PairRun:
+    def follow(loop: Callable[[PairProcess, Run], Run], sampler: DynamicSampler) -> PairRun:
         rules = rate, update, observable, sampler
         process = PairProcess(*rules, seed, x.dtype, burn_in, events, valid)
         end = loop(process, process.start(stream_key, x))
@@ -122,10 +123,11 @@ def _recombination(
             (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
             (end.events < burn_in + events, Status.INVALID_RATE),
         )
+        event_average, time_average = process.averages(end)
         return PairRun(
             nan_unless_ok(status, end.x),
-            nan_unless_ok(status, end.event_sum[0] / events.astype(x.dtype)),
-            nan_unless_ok(status, end.time_sum[0] / end.clock[0]),
+            nan_unless_ok(status, event_average),
+            nan_unless_ok(status, time_average),
             nan_unless_ok(status, end.clock[0]),
             getattr(end.weights, "resets", jnp.int32(0)),
             status,

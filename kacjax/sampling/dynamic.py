@@ -1,5 +1,7 @@
 """The protocol of samplers whose weights change, and what its implementations share."""
 
+from collections.abc import Sequence
+from functools import reduce
 from typing import NamedTuple, Protocol, runtime_checkable
 
 import jax.numpy as jnp
@@ -8,10 +10,10 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
-from kacjax.core.compensated import Compensated, compensated_add
+from kacjax.core.compensated import Compensated
 from kacjax.core.types import PyTree
 from kacjax.sampling.stream import Stream
-from kacjax.sampling.sums import compensated_sum
+from kacjax.sampling.sums import compensated_sum, sum_replacing
 
 MAX_WEIGHTS = 2**26
 _CANCELLATION = 2.0**-10
@@ -78,6 +80,11 @@ def can_draw(total: Array) -> Array:
     return (total > 0) & (total < jnp.inf)
 
 
+def none_falls(olds: Sequence[Array], news: Sequence[Array]) -> Array:
+    """Whether every term is at least what it was. A NaN is not."""
+    return reduce(jnp.logical_and, map(jnp.greater_equal, news, olds))
+
+
 class RunningTotal(NamedTuple):
     """A compensated sum of changing terms, which knows when cancellation has made it inaccurate."""
 
@@ -102,9 +109,12 @@ class RunningTotal(NamedTuple):
 
     def replacing(self, old: Array, new: Array) -> "RunningTotal":
         """The total with one term changed."""
-        high, low = compensated_add((new, jnp.zeros_like(old)), -old)
-        high, low = compensated_add((self.sum[0], self.sum[1] + low), high)
+        return self.replacing_many([old], [new])
+
+    def replacing_many(self, olds: Sequence[Array], news: Sequence[Array]) -> "RunningTotal":
+        """The total with a few terms changed at once."""
+        high, low = sum_replacing(self.sum, olds, news)
         # An overflow or a NaN cannot be subtracted out again, so its removal makes the sum stale.
-        lost = ~(abs(high) < jnp.inf) & ~(new >= old)
+        lost = ~(abs(high) < jnp.inf) & ~none_falls(olds, news)
         peak = jnp.where(abs(high) > self.peak, abs(high), self.peak)
         return RunningTotal((jnp.where(lost, 0, high), low), jnp.where(lost, jnp.inf, peak))

@@ -1,7 +1,7 @@
 """A sequence of random numbers, for loops that use a varying number of them."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,12 +10,13 @@ from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
 from kacjax.core import checks, random
-from kacjax.core.loops import interleave, lane_max, read, when
+from kacjax.core.loops import interleave, lane_max, read, select, when
 from kacjax.core.platforms import by_platform
 
 _BLOCK = 128
 _UNIFORM_TRIES = 128
 _u32 = np.uint32
+Indices = TypeVar("Indices", Array, tuple[Array, ...])
 Position = tuple[Array, Array]
 """The high and low words of the number of fractions used."""
 
@@ -116,42 +117,47 @@ def reject_uniformly(
 
 
 def until_accepted(
-    attempt: Callable[..., tuple[Array, Array]],
+    attempt: Callable[..., tuple[Indices, Array]],
     stream: Stream,
     wanted: Array,
     *,
     count: int,
     at_once: int,
-) -> tuple[Array, Stream]:
+) -> tuple[Indices, Stream]:
     """Repeat ``index, accepted = attempt(*fractions)``, each time with the next ``count``.
 
-    The index is 0 unless ``wanted``. A GPU makes ``at_once`` tries in each turn of the loop.
+    The index may be a tuple of them, and is 0 unless ``wanted``. A GPU makes ``at_once`` tries in
+    each turn of the loop.
     """
 
-    def try_one(stream: Stream) -> tuple[Array, Array, Stream]:
+    def try_one(stream: Stream) -> tuple[Indices, Array, Stream]:
         fractions, stream = take(stream, count)
         return *attempt(*fractions), stream
 
-    def try_many(stream: Stream) -> tuple[Array, Array, Stream]:
+    def try_many(stream: Stream) -> tuple[Indices, Array, Stream]:
         """The first success of many tries. The stream moves on as if there were none after it."""
         tries = jnp.arange(at_once, dtype=_u32)
         fractions = [_ahead(stream, tries * count + n) for n in range(count)]
         indices, accepted = jax.vmap(attempt)(*fractions)
         last = jnp.where(accepted, tries, at_once - 1).min()
         position = _after(stream.position, (last + 1) * count)
-        return read(indices, last), read(accepted, last), stream._replace(position=position)
+        index = jax.tree.map(lambda tried: read(tried, last), indices)
+        return index, read(accepted, last), stream._replace(position=position)
 
-    def repeating(trial: Callable[[Stream], tuple[Array, Array, Stream]]) -> tuple[Array, Stream]:
-        def again(state: tuple[Array, Array, Stream]) -> tuple[Array, Array, Stream]:
+    def repeating(
+        trial: Callable[[Stream], tuple[Indices, Array, Stream]],
+    ) -> tuple[Indices, Stream]:
+        def again(state: tuple[Indices, Array, Stream]) -> tuple[Indices, Array, Stream]:
             kept, pending, before = state
             index, accepted, after = trial(before)
             return (
-                jnp.where(pending, index, kept),
+                select(pending, index, kept),
                 pending & ~accepted,
                 moved_if(pending, after, before),
             )
 
-        start = (jnp.int32(0), wanted, stream)
+        shapes, _ = jax.eval_shape(attempt, *[stream.position] * count)
+        start = (jax.tree.map(lambda _: jnp.int32(0), shapes), wanted, stream)
         index, _, moved = lax.while_loop(lambda s: lane_max(s[1]), again, start)
         return index, moved
 

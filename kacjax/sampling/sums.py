@@ -1,5 +1,8 @@
 """Sums and maxima of whole arrays: in a loop on a CPU, and in a tree on a GPU."""
 
+from collections.abc import Sequence
+from functools import reduce
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -13,6 +16,18 @@ from kacjax.core.platforms import by_platform
 def joined(first: Compensated, second: Compensated) -> Compensated:
     """The sum of two compensated sums."""
     return compensated_add((first[0], first[1] + second[1]), second[0])
+
+
+def sum_replacing(total: Compensated, olds: Sequence[Array], news: Sequence[Array]) -> Compensated:
+    """A sum with a few of its terms replaced. The changes are found apart, and so side by side."""
+    return joined(total, reduce(joined, map(_difference, news, olds)))
+
+
+def _difference(new: Array, old: Array) -> Compensated:
+    """Exactly, by Knuth's two-sum."""
+    rough = new - old
+    taken = rough - new
+    return rough, (new - (rough - taken)) - (old + taken)
 
 
 def compensated_sum(terms: Array) -> Compensated:

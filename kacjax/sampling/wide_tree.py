@@ -1,6 +1,8 @@
 """A shallow tree of whole numbers, whose nodes are searched and changed as vectors."""
 
 import dataclasses
+from collections.abc import Sequence
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,14 +11,16 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 
 from kacjax.core import random
-from kacjax.core.compensated import Compensated, compensated_add
+from kacjax.core.compensated import Compensated
 from kacjax.core.loops import cut, exchange, read, select, when
-from kacjax.sampling.dynamic import as_entry, as_weights, can_draw
+from kacjax.sampling.dynamic import as_entry, as_weights, can_draw, none_falls
 from kacjax.sampling.stream import Stream, until_accepted
-from kacjax.sampling.sums import compensated_sum
+from kacjax.sampling.sums import compensated_sum, sum_replacing
 
 FAN = 128
 """The children of a node: a power of two."""
+_WAYS = 4
+"""A search splits a node this many ways at a time, since a CPU makes those reads together."""
 _TOTAL_BITS = 26
 """When the tree is built, the total weight in units has this many binary digits."""
 _RANGE = 16
@@ -53,22 +57,23 @@ class WideTree:
         return _State(weights, _tree_of(weights))
 
     def update(self, state: _State, index: ArrayLike, weight: ArrayLike) -> _State:
-        weights, tree = state
-        index, new = as_entry(weights, index, weight, weights.size)
-        node = index.astype(np.uint32)
-        old, weights = exchange(weights, node, new)
-        change = _units_of(new, tree.scale) - _units_of(old, tree.scale)
-        node, change = lax.optimization_barrier((node, change))
-        levels = []
-        for level in tree.levels:
-            node, child = node // FAN, node % FAN
-            levels.append(_add_after(level, node, child, change))
-        total = compensated_add(compensated_add(tree.total, -old), new)
+        return self.update_many(state, (index, weight))
+
+    def update_many(self, state: _State, *changes: Sequence[ArrayLike]) -> _State:
+        """The state after a few updates ``(index, weight)``, in that order."""
+        weights, before = state
+        tree, olds, news = before, [], []
+        for index, weight in changes:
+            index, new = as_entry(weights, index, weight, weights.size)
+            old, weights = exchange(weights, index.astype(np.uint32), new)
+            tree = _gain(tree, index, _units_of(new, tree.scale) - _units_of(old, tree.scale))
+            olds, news = [*olds, old], [*news, new]
+        total = sum_replacing(tree.total, olds, news)
         in_range = (total[0] / _RANGE <= tree.built_total) & (total[0] >= tree.built_total / _RANGE)
         # A total that is not finite stays so until a weight falls.
-        still_lost = ~(tree.total[0] < jnp.inf) & (new >= old)
+        still_lost = ~(before.total[0] < jnp.inf) & none_falls(olds, news)
         stale = ~in_range & ~still_lost
-        tree = tree._replace(total=total, units=tree.units + change, levels=tuple(levels))
+        tree = tree._replace(total=total)
 
         def rebuilt(state: _State) -> _State:
             # If the weights came out as they went in, XLA would copy them for the next write.
@@ -78,16 +83,24 @@ class WideTree:
         return when(stale, rebuilt, _State(weights, tree))
 
     def draw(self, state: _State, stream: Stream) -> tuple[Array, Stream]:
+        (index,), stream = self.draw_many(state, stream, 1)
+        return index, stream
+
+    def draw_many(
+        self, state: _State, stream: Stream, count: int
+    ) -> tuple[tuple[Array, ...], Stream]:
+        """A few independent indices. A CPU overlaps their searches, which wait on memory."""
         weights, tree = state
 
-        def attempt(fraction: random.Fraction) -> tuple[Array, Array]:
-            unit, spare = random.take_index(fraction, tree.units)
-            index = _owner(tree.levels, unit)
-            share = read(weights, index) * tree.scale
-            accepted = random.to_uniform(spare, share.dtype) * jnp.ceil(share) < share
-            return index.astype(np.int32), accepted
+        def attempt(*fractions: random.Fraction) -> tuple[tuple[Array, ...], Array]:
+            units, spares = zip(*(random.take_index(x, tree.units) for x in fractions), strict=True)
+            indices, accepted = _owners(tree.levels, units), jnp.bool_(True)
+            for index, spare in zip(indices, spares, strict=True):
+                share = read(weights, index) * tree.scale
+                accepted &= random.to_uniform(spare, share.dtype) * jnp.ceil(share) < share
+            return tuple(index.astype(np.int32) for index in indices), accepted
 
-        return until_accepted(attempt, stream, can_draw(tree.total[0]), count=1, at_once=2)
+        return until_accepted(attempt, stream, can_draw(tree.total[0]), count=count, at_once=2)
 
     def total(self, state: _State) -> Array:
         return state.tree.total[0]
@@ -102,31 +115,48 @@ def _tree_of(weights: Array) -> _Tree:
     power = jnp.minimum(_TOTAL_BITS - jnp.frexp(total[0])[1], -real.minexp)
     biased = (power + real.maxexp - 1).astype(f"int{real.bits}")
     scale = lax.bitcast_convert_type(biased << real.nmant, weights.dtype)
-    units, levels = _units_of(weights, scale), list[Array]()
+    # With a power of two of leaves, the compiler sees that a search needs no check of its bounds.
+    padding = (1 << (weights.size - 1).bit_length()) - weights.size
+    units, levels = jnp.pad(_units_of(weights, scale), (0, padding)), list[Array]()
     while units.size > 1 or not levels:
-        children = min(FAN, 1 << (units.size - 1).bit_length())
-        nodes = jnp.pad(units, (0, -units.size % children)).reshape(-1, children)
+        nodes = units.reshape(-1, min(FAN, units.size))
         units, before = lax.scan(lambda sums, x: (sums + x, sums), 0 * nodes[:, 0], nodes.T)
-        levels.append(before.T)
+        levels.append(before.T.ravel())
     return _Tree(total, total[0], scale, units[0], tuple(levels))
 
 
-def _add_after(level: Array, node: Array, child: Array, change: Array) -> Array:
-    """The level, after one child of one node has gained ``change`` units."""
+def _gain(tree: _Tree, index: Array, change: Array) -> _Tree:
+    """The tree after one weight has gained ``change`` units."""
+    node, change = lax.optimization_barrier((index.astype(np.uint32), change))
     # A window on a step of bit masks is far cheaper than comparing each child's number.
-    step = jnp.asarray(np.repeat(np.int32([0, -1]), FAN))
-    row = read(level, node) + (cut(step, FAN - 1 - child, level.shape[1]) & change)
-    return lax.dynamic_update_index_in_dim(level, row, node, 0, allow_negative_indices=False)
+    step, levels = jnp.asarray(np.repeat(np.int32([0, -1]), FAN)), []
+    for level in tree.levels:
+        node, child, children = node // FAN, node % FAN, min(FAN, level.size)
+        gains = cut(step, FAN - 1 - child, children) & change
+        if level.size == children:
+            levels.append(level + gains)
+            continue
+        first = lax.optimization_barrier(node * FAN)
+        row = cut(level, first, FAN) + gains
+        levels.append(lax.dynamic_update_slice(level, row, (first,), allow_negative_indices=False))
+    return tree._replace(units=tree.units + change, levels=tuple(levels))
 
 
-def _owner(levels: tuple[Array, ...], unit: Array) -> Array:
-    """The index of the weight that holds a unit."""
-    node = jnp.uint32(0)
+def _owners(levels: tuple[Array, ...], units: Sequence[Array]) -> list[Array]:
+    """The index of the weight that holds each unit, by searches that keep in step."""
+    nodes = [jnp.uint32(0)] * len(units)
     for level in reversed(levels):
-        before, node, span = level.ravel(), node * FAN, level.shape[1]
+        nodes, span = [node * FAN for node in nodes], min(FAN, level.size)
         while span > 1:
-            span //= 2
-            passed = read(before, node + span) <= unit
-            node = lax.optimization_barrier(node + span * passed.astype(np.uint32))
-        unit -= read(before, node)
-    return node
+            narrow = partial(_narrow, level, span)
+            nodes = lax.optimization_barrier(list(map(narrow, nodes, units)))
+            span //= _WAYS
+        units = [unit - read(level, node) for node, unit in zip(nodes, units, strict=True)]
+    return nodes
+
+
+def _narrow(level: Array, span: int, first: Array, unit: Array) -> Array:
+    """Cut the ``span`` children from ``first`` into a few runs. The start of the unit's run."""
+    length = max(span // _WAYS, 1)
+    passed = [read(level, first + start) <= unit for start in range(length, span, length)]
+    return first + length * sum(flag.astype(np.uint32) for flag in passed)

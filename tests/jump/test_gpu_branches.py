@@ -141,7 +141,9 @@ PAIR_ROUNDINGS = 4
 
 
 @slow
-@pytest.mark.parametrize("sampler", ["tree", Linear()], ids=["tree", "a user's"])
+@pytest.mark.parametrize(
+    "sampler", ["tree", "wide-tree", Linear()], ids=["tree", "wide-tree", "a user's"]
+)
 def test_pairs_of_different_lengths_and_fates(sampler):
     x = np.array(sampling.random_points(KEY, (8, 70)))
     x[1, 5], x[2, :2], x[3, 0] = 1e-30, 1e-20, -1

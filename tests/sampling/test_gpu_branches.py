@@ -156,7 +156,12 @@ def changes(size, dtype):
 
 @pytest.mark.parametrize(
     "sampler",
-    [sampling.Rejection(), sampling.ReducedRejection(limit=20), sampling.SumTree()],
+    [
+        sampling.Rejection(),
+        sampling.ReducedRejection(limit=20),
+        sampling.SumTree(),
+        sampling.WideTree(),
+    ],
     ids=lambda sampler: type(sampler).__name__,
 )
 @pytest.mark.slow
