@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from kacjax import dsmc
+from kacjax.core.types import Real
 from kacjax.papers.closure_shift import VISCOSITY
 from kacjax.papers.findings import Experiment, Row, Section, mean_row, panels
 from kacjax.papers.profiles import CELLS, centres, difference, draw
@@ -23,7 +24,7 @@ _STABILISATIONS = {
 }
 _PER_CELL = 120
 _STEPS_PER_SAMPLE, _SETTLING_SAMPLES = 10, 20
-_END, _FORCE = 0.3, 0.1
+_END, _FORCE, _SIGNAL = 0.3, 0.1, 1e-3
 _FORCED_CELLS = 300
 """Three to a mean free path at Kn = 0.01. The other forced flows share its compiled program."""
 
@@ -126,9 +127,9 @@ def slow_flows_in_time(experiment: Experiment) -> Iterator[Section]:
     yield Section("The shock tube and the oscillating force", text, rows, figure)
 
 
-def _tabulated(cells: int, key: Array, flow: dsmc.Flow, steps: int) -> dict[str, Array]:
-    options: Any = {"cells": cells, "particles": _PER_CELL * cells, "variance_reduction": True}
-    p = dsmc.run(key, flow, steps, **options).profiles
+def _tabulated(run: dsmc.Run) -> dict[str, Array]:
+    """What each table lists, before it is divided by the signal."""
+    p = run.profiles
     return {
         "couette": -p.stress[:, 0, 1].mean(),
         "fourier": -p.heat_flux[:, 0].mean(),
@@ -136,26 +137,55 @@ def _tabulated(cells: int, key: Array, flow: dsmc.Flow, steps: int) -> dict[str,
     }
 
 
+def _between_plates(case: str, knudsen: Real, signal: Real) -> dsmc.Flow:
+    """The signal is the walls' speed, half their difference in temperature, or the acceleration."""
+    flow: dsmc.Flow = getattr(dsmc, case)(knudsen, 2 * signal if case == "fourier" else signal)
+    return flow
+
+
+def _by_weights(cells: int, key: Array, flow: dsmc.Flow, steps: int) -> dict[str, Array]:
+    options: Any = {"cells": cells, "particles": _PER_CELL * cells, "variance_reduction": True}
+    found = _tabulated(dsmc.run(key, flow, steps, **options))
+    return {case: x / _SIGNAL for case, x in found.items()}
+
+
+def _by_derivative(case: str, cells: int, key: Array, knudsen: Real, steps: int) -> dict[str, Any]:
+    """The derivative in the signal, where that is 0, solves the linearised equation itself."""
+    found = dsmc.sensitivity(
+        key,
+        partial(_between_plates, case),
+        {"knudsen": knudsen, "signal": 0.0},
+        steps,
+        wrt="signal",
+        output=_tabulated,
+        cells=cells,
+        particles=_PER_CELL * cells,
+    )
+    return {case: found.gradient[case][0], "status": found.status}
+
+
 def linearised_solutions(experiment: Experiment) -> Iterator[Section]:
-    rows, signal = [], 1e-3
-    on_grid = cache(lambda cells: partial(_tabulated, cells))
+    rows, program = [], cache(partial)
     for case in experiment.size(["couette"], list(TABLES)):
         for knudsen in experiment.size([1.128], list(TABLES[case])):
-            flow = getattr(dsmc, case)(knudsen, 2 * signal if case == "fourier" else signal)
             # In a thin gas, the few molecules that graze the walls carry much of a driven flow.
             replicas = 24 if case == "poiseuille" and knudsen > 5 else 12
             # Two grids serve every row, since compiling for one takes as long as running on it.
-            found = experiment.estimate(on_grid(45 if knudsen < 0.5 else 20), replicas, flow, 600)
-            value, stderr = (float(x[case]) / signal for x in (found.mean, found.stderr))
+            cells = 45 if knudsen < 0.5 else 20
+            methods = {
+                "weights": (program(_by_weights, cells), _between_plates(case, knudsen, _SIGNAL)),
+                "derivative": (program(_by_derivative, case, cells), knudsen),
+            }
             exact = TABLES[case][knudsen]
             known: Any = {"exact": exact, "tolerance": (0.02 if knudsen < 1 else 0.01) * exact}
-            rows.append(
-                Row(f"{case}, Kn = {knudsen}", value, stderr, replicas=found.replicas, **known)
-            )
+            for method, (one, given) in methods.items():
+                found = experiment.estimate(one, replicas, given, 600)
+                rows.append(mean_row(f"{case}, Kn = {knudsen}: {method}", found, case, **known))
     text = (
-        "Variance-reduced DSMC at a signal of 0.001, against the linearised Boltzmann equation for "
-        "hard spheres (Sone, Takata, Ohwada and Aoki): stress, heat flux and mean velocity, each "
-        "over what drives it. The allowance for the grid and the smoothing is 1%, and 2% below "
+        "Stress, heat flux and mean velocity, each over what drives it, against the linearised "
+        "Boltzmann equation for hard spheres (Sone, Takata, Ohwada and Aoki). Each is found in two "
+        "ways: by equilibrium weights at a signal of 0.001, and as the derivative in the signal of "
+        "a gas at equilibrium. The allowance for the grid and the smoothing is 1%, and 2% below "
         "Kn = 1."
     )
     yield Section("Slow flows between plates", text, rows)
