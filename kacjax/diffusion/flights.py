@@ -5,7 +5,7 @@ import numpy as np
 from jax import Array
 
 from kacjax.core import random
-from kacjax.core.loops import interleave, once
+from kacjax.core.loops import interleave
 from kacjax.core.variates import exponential, unit_circle
 from kacjax.diffusion.scoring import speed_of
 
@@ -20,11 +20,11 @@ def emitted(seed: random.Seed, count: int, dtype: np.dtype) -> Array:
 
 def draw_flights(seed: random.Seed, n: Array, dtype: np.dtype) -> list[Array]:
     """For a block of flights: Maxwellian velocities, free times, and those times' uniforms."""
-    shape, u = random.uniforms(seed, FLIGHTS, n, 2, dtype)
-    shape, u = once((shape, u))
+    # Read as one vector, the uniforms need not be sorted out again into their two columns.
+    uniforms = interleave(*random.uniforms(seed, FLIGHTS, n, 2, dtype)).ravel()
+    radial, angular, u = jnp.split(uniforms, [n.size // 2, n.size])
     # (A21) keeps only the cosine. The sine is a second, independent velocity.
-    half = n.size // 2
-    radius, (cos, sin) = jnp.sqrt(exponential(shape[:half])), unit_circle(shape[half:])
+    radius, (cos, sin) = jnp.sqrt(exponential(radial)), unit_circle(angular)
     return [interleave(radius * cos, radius * sin).ravel(), exponential(u), u]
 
 

@@ -18,7 +18,7 @@ from kacjax.diffusion.estimators import Roulette, as_roulette, roulette_factor
 
 _STATES, _CHOICES = 0, random.SLOT_WIDTH
 _MOST_EVENTS = 2_000_000_000
-_GAME = Roulette(0.1, 0.5)
+_DEFAULT_ROULETTE = Roulette(0.1, 0.5)
 _MOST_CANDIDATES = 2**16
 _CANDIDATES_A_VARIANCE = 4
 """With this many for each unit of noise met so far, n events multiply a variance by n^(1/4)."""
@@ -62,7 +62,7 @@ def markov_walk(
     *,
     bias: Callable[[PyTree], ArrayLike] | None = None,
     candidates: int = 8,
-    roulette: Roulette = _GAME,
+    roulette: Roulette = _DEFAULT_ROULETTE,
     max_events: int = 1_000_000,
 ) -> Payoff:
     """An unbiased estimate of the expected sum of ``payoff`` over the states of a walk.

@@ -29,6 +29,9 @@ from kacjax.diffusion.scoring import Tallies
 
 MAX_FLIGHTS = 2_000_000_000
 _MAX_WALKS = 4096
+_LARGEST_BATCH = 1000
+_FEWEST_BATCHES = 200
+"""The standard error from this many is itself good to about 5%."""
 Value = TypeVar("Value")
 
 
@@ -117,6 +120,13 @@ def walk(
     )
 
 
+def batch_size(total: int, inverse_knudsen: float) -> int:
+    """The ``walks`` for a run of ``total`` analog walks: a divisor that leaves an error bar."""
+    # A walk takes about 2 l flights, and a batch must stay far below MAX_FLIGHTS.
+    most = min(_LARGEST_BATCH, total // _FEWEST_BATCHES, MAX_FLIGHTS / 200 / inverse_knudsen)
+    return max((n for n in range(1, int(most) + 1) if total % n == 0), default=1)
+
+
 def _was_learned_for(
     importance: Importance, inverse_knudsen: AnyArray, planes: AnyArray
 ) -> Array | bool:
@@ -152,8 +162,8 @@ def _walk(
     births = flights.emitted(seed, walks, inverse_knudsen.dtype)
     limit = jnp.where(valid & resolved, limit, 0)
     problem = _Problem(inverse_knudsen, planes, estimator, payoff, seed, births, limit)
-    draw, step, running = (partial(rule, problem) for rule in (_draw, _step, _running))
-    last = event_loop(draw, step, running, _first_walker(problem), block=16 if walks < 8 else 128)
+    rules = partial(_draw, problem), partial(_step, problem), partial(_running, problem)
+    last = event_loop(*rules, _first_walker(problem), block=16 if walks < 8 else 128)
 
     status = first_failure(
         (jnp.logical_not(valid), Status.INVALID_ARGUMENT),
@@ -199,29 +209,32 @@ def _step(problem: _Problem, now: _Walker, drawn: list[Array], live: Array) -> _
     end, weight = _fly(problem, now, v, free_time, u)
     if estimator.roulette is not None:
         weight *= roulette_factor(estimator.roulette, weight, *for_roulette)
-
-    scores = list(_tallies(problem, now, v, end))
-    if problem.payoff is not None:
-        scores.append(_own_payoff(problem.payoff, v, _crossings(problem, now.z, v, end)))
     going = (end > 0) & (end <= problem.inverse_knudsen)
-    if estimator.survival_bias is not None or estimator.roulette is not None:
-        scores = [now.weight * score for score in scores]  # (80)
+    if _is_weighted(estimator):
         going &= weight > 0
 
-    after = _Walker(
-        z=end,
-        weight=weight,
-        event=now.event + 1,
-        finished=now.finished,
-        flights=now.flights + live.astype(np.int32),
-        sums=[
-            _add(estimator, total, jnp.where(live, score, 0))
-            for total, score in zip(now.sums, scores, strict=True)
-        ],
-    )
-    emit = partial(_emit_next, going, live)
-    # As a branch, which a CPU predicts, the test does not hold up the next flight.
-    return by_platform(after, serial=partial(when, ~going, emit), parallel=emit)
+    flown = now.flights + live.astype(np.int32)
+    after = now._replace(z=end, weight=weight, event=now.event + 1, flights=flown)
+    score, emit = partial(_add_scores, problem, now, v, live), partial(_emit_next, going, live)
+    if estimator == Estimator():
+        # Most analog flights pass no plane, and so score nothing.
+        scored = ((now.z > problem.planes) != (end > problem.planes)).any()
+        return _only_if(scored | ~going, lambda after: emit(score(after)), after)
+    return _only_if(~going, emit, score(after))
+
+
+def _add_scores(problem: _Problem, now: _Walker, v: Array, live: Array, after: _Walker) -> _Walker:
+    """Add the payoffs of the flight from ``now`` to ``after``, times the walk's weight (80)."""
+    scores = list(_tallies(problem, now, v, after.z))
+    if problem.payoff is not None:
+        scores.append(_own_payoff(problem.payoff, v, _crossings(problem, now.z, v, after.z)))
+    if _is_weighted(problem.estimator):
+        scores = [now.weight * score for score in scores]
+    sums = [
+        _add(problem.estimator, total, jnp.where(live, score, 0))
+        for total, score in zip(after.sums, scores, strict=True)
+    ]
+    return after._replace(sums=sums)
 
 
 def _emit_next(going: Array, live: Array, now: _Walker) -> _Walker:
@@ -286,6 +299,18 @@ def _birth_score(estimator: Estimator, planes: Array) -> list[Array]:
     if estimator.importance is not None:
         return list(estimator.importance.at_birth)
     return list(scoring.mean_at_birth(planes)) if estimator.birth_bias else []
+
+
+def _is_weighted(estimator: Estimator) -> bool:
+    return estimator.survival_bias is not None or estimator.roulette is not None
+
+
+def _only_if(needed: Array, change: Callable[[_Walker], _Walker], now: _Walker) -> _Walker:
+    """Apply a change that does nothing unless ``needed``.
+
+    As a branch, which a CPU predicts, it does not hold up the next flight.
+    """
+    return by_platform(now, serial=partial(when, needed, change), parallel=change)
 
 
 def _add(estimator: Estimator, total: Compensated, term: Array) -> Compensated:

@@ -1,6 +1,6 @@
 import dataclasses
 import math
-from functools import cache
+from functools import cache, partial
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ from kacjax import diffusion
 from kacjax.diffusion import Estimator, Roulette
 from kacjax.diffusion.importance import PARAMETERS, birth_responses, coefficients_of
 from kacjax.diffusion.scoring import mean_at_birth
+from kacjax.diffusion.walk import batch_size
 from tests.diffusion.reference import DENSITY, FLUX, POSITIONS, TABLE_ROULETTE, WIDTHS
 from tests.helpers import LEVEL, assert_agrees, assert_mean
 
@@ -23,54 +24,71 @@ NAMES = ("analog", "next-event", "birth", "terms", "roulette", "learned")
 WALKS = 40_000
 
 
-def one(key, width, positions, estimator, limit):
-    return diffusion.walk(key, width, positions, estimator, payoff=abs, max_flights=limit)
+def one(key, inverse_knudsen, positions, estimator, limit):
+    return diffusion.walk(key, inverse_knudsen, positions, estimator, payoff=abs, max_flights=limit)
 
 
-def run(width, estimator, walks=WALKS, positions=POSITIONS, limit=1e9, key=KEY, **options):
+def run(
+    inverse_knudsen, estimator, walks=WALKS, positions=POSITIONS, limit=1e9, key=KEY, **options
+):
     """Every call with one kind of estimator shares a compilation."""
-    args = (width, positions, estimator, limit)
+    args = (inverse_knudsen, positions, estimator, limit)
     return kj.replicate(one, key, walks, args=args, chunk=32, **options)
 
 
-def named(name, width):
-    return diffusion.learn(PILOT, width, POSITIONS) if name == "learned" else Estimator.named(name)
+def named(name, inverse_knudsen):
+    return (
+        diffusion.learn(PILOT, inverse_knudsen, POSITIONS)
+        if name == "learned"
+        else Estimator.named(name)
+    )
 
 
 @cache
-def sample(name, width):
-    return run(width, named(name, width))
+def sample(name, inverse_knudsen):
+    return run(inverse_knudsen, named(name, inverse_knudsen))
 
 
-def assert_solves(scores, width):
-    exact = diffusion.solve(width, POSITIONS)
-    assert_mean(scores.flux, FLUX[width], resolves=0.02)
-    assert_mean(scores.density, DENSITY[width], resolves=0.25)
-    assert_mean(scores.density[:, -1], DENSITY[width][-1], resolves=0.4 * DENSITY[width][-1])
+def assert_solves(scores, inverse_knudsen):
+    exact = diffusion.solve(inverse_knudsen, POSITIONS)
+    assert_mean(scores.flux, FLUX[inverse_knudsen], resolves=0.02)
+    assert_mean(scores.density, DENSITY[inverse_knudsen], resolves=0.25)
+    assert_mean(
+        scores.density[:, -1],
+        DENSITY[inverse_knudsen][-1],
+        resolves=0.4 * DENSITY[inverse_knudsen][-1],
+    )
     # At the walls these are 1 and 0 in every walk, or equal to the flux.
     assert_mean(scores.forward[:, 1:-1], exact.forward[1:-1])
     assert_mean(scores.backward[:, :-1], exact.backward[:-1])
 
 
 @pytest.mark.slow(but=["analog-1.0", "analog-10.0", "roulette-1.0", "learned-1.0"])
-@pytest.mark.parametrize("width", WIDTHS)
+@pytest.mark.parametrize("inverse_knudsen", WIDTHS)
 @pytest.mark.parametrize("name", NAMES)
-def test_every_estimator_agrees_with_the_reference(name, width):
-    assert_solves(sample(name, width), width)
+def test_every_estimator_agrees_with_the_reference(name, inverse_knudsen):
+    assert_solves(sample(name, inverse_knudsen), inverse_knudsen)
 
 
 @pytest.mark.long
 @pytest.mark.parametrize("name", NAMES)
 def test_so_it_does_in_float64(name, x64):
-    for width in WIDTHS:
-        assert_solves(run(width, named(name, width), WALKS * (4 if name == "analog" else 1)), width)
+    for inverse_knudsen in WIDTHS:
+        assert_solves(
+            run(
+                inverse_knudsen,
+                named(name, inverse_knudsen),
+                WALKS * (4 if name == "analog" else 1),
+            ),
+            inverse_knudsen,
+        )
 
 
 @pytest.mark.slow
 @pytest.mark.short
 def test_lanes_agree_with_the_reference_when_walks_follow_one_another():
-    def batch(key, width, estimator):
-        return diffusion.walk(key, width, POSITIONS, estimator, walks=40)
+    def batch(key, inverse_knudsen, estimator):
+        return diffusion.walk(key, inverse_knudsen, POSITIONS, estimator, walks=40)
 
     args = (1.0, named("learned", 1.0))
     assert_solves(kj.replicate(batch, KEY, 500, args=args, schedule="vmap"), 1.0)
@@ -104,10 +122,10 @@ def test_a_users_payoff_gives_the_momentum_flux(name):
     assert_mean(sample(name, 1.0).payoff, exact, resolves=0.03)
 
 
-@pytest.mark.parametrize("width", WIDTHS)
-def test_roulette_reproduces_its_row_of_table_1(width):
-    density = np.asarray(sample("roulette", width).density[:, -1], float)
-    mean, deviation = TABLE_ROULETTE[width]
+@pytest.mark.parametrize("inverse_knudsen", WIDTHS)
+def test_roulette_reproduces_its_row_of_table_1(inverse_knudsen):
+    density = np.asarray(sample("roulette", inverse_knudsen).density[:, -1], float)
+    mean, deviation = TABLE_ROULETTE[inverse_knudsen]
     both = math.sqrt(1 / WALKS + 1 / 10_000)
     squares = (density - density.mean()) ** 2
     assert_agrees(density.mean(), both * density.std(), mean)
@@ -123,12 +141,12 @@ def assert_covers(samples, exact, runs):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["roulette", "learned"])
-@pytest.mark.parametrize("width", [1.0, pytest.param(10.0, marks=pytest.mark.long)])
-def test_95_percent_limits_cover_the_truth(name, width):
-    scores = run(width, named(name, width), 500 * 1000)
-    assert_covers(scores.flux[:, -1], FLUX[width], 500)
+@pytest.mark.parametrize("inverse_knudsen", [1.0, pytest.param(10.0, marks=pytest.mark.long)])
+def test_95_percent_limits_cover_the_truth(name, inverse_knudsen):
+    scores = run(inverse_knudsen, named(name, inverse_knudsen), 500 * 1000)
+    assert_covers(scores.flux[:, -1], FLUX[inverse_knudsen], 500)
     for n in (2, -1):
-        assert_covers(scores.density[:, n], DENSITY[width][n], 500)
+        assert_covers(scores.density[:, n], DENSITY[inverse_knudsen][n], 500)
 
 
 @pytest.mark.parametrize(("survival", "velocity"), [(0, 0), (1, 1), (0, 10**9), (12, 0), (2, 30)])
@@ -155,9 +173,9 @@ def cost(scores):
     return float(np.var(scores.density[:, -1]) * np.mean(scores.flights))
 
 
-@pytest.mark.parametrize("width", [0.1, 50.0])
-def test_learning_divides_the_variance_per_flight_by_hundreds(width):
-    assert 500 * cost(sample("learned", width)) < cost(sample("analog", width))
+@pytest.mark.parametrize("inverse_knudsen", [0.1, 50.0])
+def test_learning_divides_the_variance_per_flight_by_hundreds(inverse_knudsen):
+    assert 500 * cost(sample("learned", inverse_knudsen)) < cost(sample("analog", inverse_knudsen))
 
 
 def test_any_importance_function_is_unbiased():
@@ -177,10 +195,13 @@ def test_any_importance_function_is_unbiased():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("width", [1e-5, 1e-3, 0.1])
-def test_rounding_stays_within_its_allowance(width, dtype):
-    estimator, exact = named("learned", width), diffusion.solve(width, POSITIONS)
-    scores = run(width, estimator, 100_000)
+@pytest.mark.parametrize("inverse_knudsen", [1e-5, 1e-3, 0.1])
+def test_rounding_stays_within_its_allowance(inverse_knudsen, dtype):
+    estimator, exact = (
+        named("learned", inverse_knudsen),
+        diffusion.solve(inverse_knudsen, POSITIONS),
+    )
+    scores = run(inverse_knudsen, estimator, 100_000)
     for name in ("flux", "density"):
         values, allowance = np.asarray(getattr(scores, name), float), estimator.rounding
         excess = abs(values.mean(axis=0) - getattr(exact, name)) - getattr(allowance, name)
@@ -198,13 +219,16 @@ def test_tuned_roulette_is_unbiased_and_beats_the_papers():
 @pytest.mark.slow
 @given(st.floats(-6, 2), st.lists(st.floats(0, 1), min_size=4, max_size=4), st.integers(0, 2**31))
 def test_any_gap_gives_finite_scores_and_conserves_molecules(power, inside, seed):
-    width, positions = 10**power, np.array([0, *inside, 1])
+    inverse_knudsen, positions = 10**power, np.array([0, *inside, 1])
     options = {"walks": 64, "positions": positions, "key": jax.random.key(seed)}
-    analog = run(width, Estimator(), **options)
+    analog = run(inverse_knudsen, Estimator(), **options)
     assert np.ptp(analog.flux, axis=1).max() == 0 and (analog.forward[:, 0] == 1).all()
     assert not analog.backward[:, -1].any()
-    for estimator in (Estimator.named("roulette"), diffusion.learn(PILOT, width, positions)):
-        assert np.isfinite(run(width, estimator, **options).density).all()
+    for estimator in (
+        Estimator.named("roulette"),
+        diffusion.learn(PILOT, inverse_knudsen, positions),
+    ):
+        assert np.isfinite(run(inverse_knudsen, estimator, **options).density).all()
 
 
 def test_a_walk_at_its_step_limit_is_reported():
@@ -224,8 +248,8 @@ def test_bad_traced_arguments_give_a_status():
         (2.0, named("learned", 1.0), POSITIONS, kj.Status.INVALID_ARGUMENT),
         (1.0, Estimator.named("terms", terms=-1), POSITIONS, kj.Status.INVALID_ARGUMENT),
     ]
-    for width, estimator, positions, status in cases:
-        scores = jax.jit(one)(KEY, width, positions, estimator, 1e9)
+    for inverse_knudsen, estimator, positions, status in cases:
+        scores = jax.jit(one)(KEY, inverse_knudsen, positions, estimator, 1e9)
         assert scores.status == status and np.isnan(scores.flux).all()
 
 
@@ -260,4 +284,24 @@ def test_a_learned_estimator_refuses_another_gap():
 
 def test_a_derivative_in_the_gap_is_refused():
     with pytest.raises(ValueError, match="cannot differentiate"):
-        jax.jacfwd(lambda width: diffusion.walk(KEY, width).flux)(1.0)
+        jax.jacfwd(lambda inverse_knudsen: diffusion.walk(KEY, inverse_knudsen).flux)(1.0)
+
+
+@pytest.mark.parametrize("inverse_knudsen", [1.0, 10.0, 50.0])
+def test_batches_keep_half_the_lanes_at_work(inverse_knudsen):
+    total = 100_000
+    walks = batch_size(total, inverse_knudsen)
+    flights = flights_of_batches(inverse_knudsen, walks, total // walks)
+    # Under vmap, every lane takes as many turns as the longest.
+    assert flights.mean() > flights.max() / 2
+
+
+@partial(jax.jit, static_argnums=(1, 2))
+def flights_of_batches(inverse_knudsen, walks, count):
+    keys = jax.random.split(KEY, count)
+    return jax.lax.map(lambda key: diffusion.walk(key, inverse_knudsen, walks=walks).flights, keys)
+
+
+def test_batches_hold_every_walk_and_are_many():
+    sizes = [batch_size(total, 10.0) for total in (1, 399, 400, 10_007, 10**5, 10**9)]
+    assert sizes == [1, 1, 2, 1, 500, 1000] and batch_size(10**9, 1e7) == 1

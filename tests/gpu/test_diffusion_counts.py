@@ -35,7 +35,7 @@ def test_every_position_is_learned_at_once():
     assert cost.launches < 150 and cost.waits == 0
 
 
-def test_the_pilot_walks_of_a_game_run_together():
+def test_the_pilot_walks_of_a_trial_run_together():
     few, many = (
         count(partial(diffusion.tune_roulette, inverse_knudsen=1.0, walks=n), KEY)
         for n in (200, 20_000)
