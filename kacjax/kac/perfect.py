@@ -27,9 +27,11 @@ from kacjax.kac import base
 
 Depth = TypeVar("Depth", float, Array)
 _BLOCK = 64
+_TURN = 2
+"""The steps in one turn of the innermost loop."""
 _ROW_PADDING = 8
 """A row's length is a multiple of this, so that its loop ends with no scalar remainder."""
-_LEAP = 0.65
+_LEAP = 0.8
 _SPARE_BITS_UP_TO = 256
 """Up to this N, a pair leaves 48 of its 64 random bits for the angle."""
 _MAX_PARTICLES = 2**20
@@ -160,39 +162,48 @@ def coupled_step(seed: random.Seed, n: Array, size: int, dtype: np.dtype) -> lis
     if size > _SPARE_BITS_UP_TO:
         spare = random.bits(seed, base.ANGLES, n)
     # The pair is ordered at random, so θ < π/4 loses nothing; the small share keeps its digits.
-    return [i, j, small_sine(random.to_uniform(spare, dtype) * (math.pi / 4)) ** 2]
+    angle = random.to_uniform(spare, dtype) * (math.pi / 4)
+    # In a short loop of its own, the sines of several vectors overlap.
+    return [i, j, small_sine(lax.optimization_barrier(angle)) ** 2]
 
 
 def _extend(seed: random.Seed, past: _Past, start: Array, count: Array) -> _Past:
     """Go ``count`` steps further into the past."""
     size, dtype = len(past.corners), past.corners.dtype
 
+    def draw(n: Array) -> list[Array | tuple[Array, Array]]:
+        # Past the last step, mix a row with itself in shares that leave it as it is.
+        i, j, share = coupled_step(seed, n, size, dtype)
+        live = n < start + count
+        # Unsigned indices are the cheaper to keep in bounds.
+        pair = i.astype(np.uint32), jnp.where(live, j, i).astype(np.uint32)
+        return [pair, jnp.where(live, share, 0)]
+
     def run_block(b: Array, past: _Past) -> _Past:
-        left = count - b * _BLOCK
-
-        def draw(n: Array) -> list[Array | tuple[Array, Array]]:
-            # Past the last step, mix a row with itself in shares that leave it as it is.
-            i, j, share = coupled_step(seed, n, size, dtype)
-            live = n < start + count
-            # Unsigned indices are the cheaper to keep in bounds.
-            pair = i.astype(np.uint32), jnp.where(live, j, i).astype(np.uint32)
-            return [pair, jnp.where(live, share, 0)]
-
         event = draw_ahead(draw, start + b * _BLOCK, _BLOCK)
 
-        def mix(n: Array, past: _Past) -> _Past:
-            i, j, share = event(n)
-            corners, depths = past
-            row = _in_registers(share * read(corners, i) + (1 - share) * read(corners, j))
-            depth = jnp.maximum(read(depths, i), read(depths, j)) + (i != j).astype(np.int32)
-            return _Past(
-                _write_row(_write_row(corners, i, row), j, row),
-                write(depths, (i, depth), (j, depth)),
-            )
+        def run_turn(turn: Array, past: _Past) -> _Past:
+            for n in range(_TURN):
+                # The remainder changes nothing, but shows the compiler that n is in bounds.
+                past = _mix(past, *event((turn * _TURN + n).astype(np.uint32) % _BLOCK))
+            return past
 
-        return repeat(jnp.minimum(left, _BLOCK), mix, past)
+        steps = jnp.minimum(count - b * _BLOCK, _BLOCK)
+        return repeat((steps + _TURN - 1) // _TURN, run_turn, past)
 
     return repeat((count + _BLOCK - 1) // _BLOCK, run_block, past)
+
+
+def _mix(past: _Past, i: Array, j: Array, share: Array) -> _Past:
+    """One step further into the past: rows i and j both become their mixture."""
+    corners, depths = past
+    # Bounded once here, an index is not read and bounded again at each of its uses.
+    i, j = lax.optimization_barrier([jnp.minimum(k, len(corners) - 1) for k in (i, j)])
+    row = _in_registers(share * read(corners, i) + (1 - share) * read(corners, j))
+    depth = jnp.maximum(read(depths, i), read(depths, j)) + (i != j).astype(np.int32)
+    return _Past(
+        _write_row(_write_row(corners, i, row), j, row), write(depths, (i, depth), (j, depth))
+    )
 
 
 def _in_registers(row: Array) -> Array:

@@ -26,6 +26,17 @@ def test_the_law_is_uniform_on_the_sphere(n, x64):
 
 
 @pytest.mark.slow
+def test_the_law_at_the_papers_size(x64):
+    n = 50
+    v = np.asarray(kj.replicate(lambda key: kac.perfect(key, n, 1e-6), KEY, 20_000).velocities)
+    v = v / np.sqrt(1.5 * n)
+    coordinate = stats.beta((n - 1) / 2, (n - 1) / 2, loc=-1, scale=2)
+    for direction in (np.eye(n)[0], np.eye(n)[-1], np.ones(n) / np.sqrt(n)):
+        assert_law(v @ direction, coordinate.cdf)
+    assert_mean((v**4).sum(axis=1), 3 / (n + 2), 0.001)
+
+
+@pytest.mark.slow
 def test_the_bound_holds_against_long_runs_from_any_start(dtype):
     n, energy = 7, 3.0
     eps = 1.01 * least_eps(energy, dtype)
