@@ -68,7 +68,14 @@ def times(ratio: float) -> str:
     return f"{ratio:,.0f}x" if ratio >= 100 else f"{ratio:.3g}x"
 
 
-def check(name: str, value: float, exact: float, tolerance: float) -> None:
-    """Stop if a contender is not computing what the others are."""
+def check(
+    name: str, value: float, exact: float, tolerance: float, idle: float | None = None
+) -> None:
+    """Stop if a contender is not computing what the others are.
+
+    ``idle`` is what one would give that skipped the work. The check must be far too sharp for that.
+    """
+    if idle is not None and not abs(idle - exact) > 4 * tolerance:
+        raise SystemExit(f"the check of {name} cannot tell {exact} +- {tolerance} from {idle}")
     if not abs(value - exact) <= tolerance:
         raise SystemExit(f"{name} gave {value}, not {exact} +- {tolerance}")

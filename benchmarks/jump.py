@@ -3,6 +3,7 @@
 BENCH_PEERS_PYTHON names a Python that has rebop, GillesPy2, jsmfsb and stochastix.
 """
 
+import math
 import os
 import subprocess
 import sys
@@ -31,16 +32,33 @@ def pair_job(sampler: str, events: int = 10**6, n: int = 10**4) -> Timed:
     return partial(_pair_run(n, sampler), events), events
 
 
+def _pairs_in_c() -> Timed:
+    def job() -> float:
+        others = np.zeros(3)
+        return c_function("pairs", "pairs", "ildip")(10**4, 10**6, 0.5, 4000, others.ctypes.data)
+
+    return job, 10**6
+
+
+def _check_pairs(name: str, job: Timed) -> None:
+    """The mean sum of x over a million events. With no events, or equal rates, it is 5000."""
+    check(name, job[0](), 5995, 15, idle=5000)
+
+
+def fastest_pairs() -> None:
+    jobs = {"the wide tree": pair_job("wide-tree"), "C": _pairs_in_c()}
+    for name, job in jobs.items():
+        _check_pairs(name, job)
+    ours, c = best_times(*jobs.values(), repeats=10)
+    row("pair process, wide tree, per event", ours, "Reduced Rejection in C", c)
+
+
 def pairs() -> None:
-    others = np.zeros(3)
-    in_c = partial(
-        c_function("pairs", "pairs", "ildip"), 10**4, 10**6, 0.5, 4000, others.ctypes.data
-    )
-    check("C", in_c(), 5995, 15)
-    check("kacjax", pair_job("reduced-rejection")[0](), 5995, 15)
+    for sampler in ("reduced-rejection", "tree", "rejection"):
+        _check_pairs(sampler, pair_job(sampler))
     reduced, c, short, tree, large = best_times(
         pair_job("reduced-rejection"),
-        (in_c, 10**6),
+        _pairs_in_c(),
         pair_job("reduced-rejection", 10**5),
         pair_job("tree"),
         pair_job("tree", n=10**6),
@@ -104,30 +122,49 @@ def networks() -> None:
     row("building and compiling that network", compiling)
 
 
-def variates() -> None:
-    class Law:
-        def pdf(self, x: float) -> float:
-            return (1 + 0.05 * x**3) ** 2 * np.exp(-x * x)
+class _ChapmanEnskog:
+    """The density at eps = 0.1, up to a factor, for SciPy."""
 
+    def pdf(self, x: float) -> float:
+        return (1 + 0.05 * x**3) ** 2 * math.exp(-x * x)
+
+
+def inversion() -> None:
+    """Two interpolants of one law, both in float64 and to a u-error of 1e-10."""
+    count, tolerance = 10**6, 1e-10
+    cdf = jax.tree_util.Partial(kj.sampling.chapman_enskog_cdf, eps=0.1)
+    ours = partial(kj.sampling.quantile_table, cdf, tolerance)
+    theirs = partial(
+        NumericalInversePolynomial, _ChapmanEnskog(), domain=(-7, 7), u_resolution=tolerance
+    )
+    with jax.enable_x64(True):
+        u, table = kj.sampling.random_points(KEY, count), ours()
+        look_up = jax.jit(lambda table, u: table.quantile(u).values)
+        jobs = {"kacjax": partial(look_up, table, u), "SciPy": partial(theirs().ppf, np.array(u))}
+        for name, job in jobs.items():
+            check(f"the u-error of {name}", abs(cdf(job()) - u).max(), 0, tolerance)
+        drawing = best_times(*((job, count) for job in jobs.values()))
+        building = best_times((ours, 1), (theirs, 1))
+    peer = "SciPy's `NumericalInversePolynomial`"
+    row("Chapman-Enskog, `quantile_table`, float64, per point", drawing[0], peer, drawing[1])
+    row("building that table", building[0], peer, building[1])
+
+
+def variates() -> None:
     count = 10**6
     first, exact = (
         jax.jit(partial(kj.sampling.chapman_enskog_quantile, order=order)) for order in (1, None)
     )
-    table = NumericalInversePolynomial(Law(), domain=(-7, 7))
     for bits in (32, 64):
         with jax.enable_x64(bits == 64):
             u = kj.sampling.random_points(KEY, count)
-            jobs = [
-                partial(first, u, 0.1),
-                partial(exact, u, 0.1),
-                partial(table.ppf, np.array(u, float)),
-            ]
-            ours, inversion, scipy = best_times(*((job, count) for job in jobs), repeats=3)
+            jobs = [(partial(quantile, u, 0.1), count) for quantile in (first, exact)]
+            series, iteration = best_times(*jobs, repeats=3)
         work = f"Chapman-Enskog, first order, ε = 0.1, float{bits}, per point"
-        row(work, ours, "exact inversion", inversion)
-    row(work, ours, "SciPy's `NumericalInversePolynomial`", scipy)
+        row(work, series, "`exact_quantile`", iteration)
 
 
 if __name__ == "__main__":
-    for name in sys.argv[1:] or ("pairs", "oscillator", "networks", "variates"):
+    everything = "fastest_pairs", "pairs", "oscillator", "networks", "inversion", "variates"
+    for name in sys.argv[1:] or everything:
         globals()[name]()

@@ -1,4 +1,4 @@
-"""The Kac job in NumPy and in plain JAX. Each returns the mean of v1^4."""
+"""The Kac job in NumPy and in plain JAX. Each returns the mean v^4 of ``observed`` particles."""
 
 from functools import partial
 
@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 
-def with_numpy(replicas: int, n: int, collisions: float, exact: bool) -> float:
+def with_numpy(replicas: int, n: int, collisions: float, exact: bool, observed: int) -> float:
     """Vectorised over replicas, in float32."""
     rng = np.random.default_rng(0)
     z = rng.standard_normal(replicas * n, np.float32)
@@ -20,11 +20,11 @@ def with_numpy(replicas: int, n: int, collisions: float, exact: bool) -> float:
         theta = rng.random(replicas, np.float32) * np.float32(2 * np.pi) * (step < counts)
         cos, sin, vi, vj = np.cos(theta), np.sin(theta), v[i], v[j]
         v[i], v[j] = vi * cos + vj * sin, vj * cos - vi * sin
-    return float(np.mean(v[first] ** 4))
+    return float(np.mean(v.reshape(replicas, n)[:, :observed] ** 4))
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
-def with_vmap(replicas: int, n: int, collisions: float, exact: bool, key: jax.Array) -> jax.Array:
+@partial(jax.jit, static_argnums=(0, 1, 2, 3, 4))
+def with_vmap(replicas: int, n: int, collisions: float, exact: bool, observed: int) -> jax.Array:
     """``vmap`` of a scan that splits its key in every step, as JAX is usually written."""
 
     def one(key: jax.Array) -> jax.Array:
@@ -46,8 +46,8 @@ def with_vmap(replicas: int, n: int, collisions: float, exact: bool, key: jax.Ar
                 key,
             ), None
 
-        return jax.lax.scan(collide, (v, key), jnp.arange(steps))[0][0][0] ** 4
+        return jax.lax.scan(collide, (v, key), jnp.arange(steps))[0][0][:observed] ** 4
 
     steps = int(np.ceil(collisions + 4 * exact * collisions**0.5))
-    chunks = jax.random.split(key, (replicas // 256, 256))
+    chunks = jax.random.split(jax.random.key(0), (replicas // 256, 256))
     return jax.lax.map(jax.vmap(one), chunks).mean()

@@ -1,4 +1,5 @@
-/* C baselines for the Kac model. Each returns the mean of v1^4 over its replicas. */
+/* C baselines for the Kac model. Each returns the mean of v^4 over its replicas, and over the
+   first `observed` particles if it takes that. */
 #define _GNU_SOURCE
 #include <stdlib.h>
 #include <string.h>
@@ -9,7 +10,7 @@
 #define BLOCK 256
 
 /* One event at a time: one generator call a collision, no division, libm's float functions. */
-double kac_scalar(long replicas, int n, double collisions, int exact, uint64_t seed) {
+double kac_scalar(long replicas, int n, double collisions, int exact, int observed, uint64_t seed) {
     Rng r = seeded(seed);
     float *v = malloc((n + 1) * sizeof *v);
     double sum = 0;
@@ -29,14 +30,14 @@ double kac_scalar(long replicas, int n, double collisions, int exact, uint64_t s
             sincosf(TURN * to_float(bits >> 32), &s, &c);
             v[i] = vi * c + vj * s, v[j] = vj * c - vi * s;
         }
-        sum += v[0] * v[0] * v[0] * v[0];
+        for (int i = 0; i < observed; i++) sum += v[i] * v[i] * v[i] * v[i];
     }
     free(v);
-    return sum / replicas;
+    return sum / replicas / observed;
 }
 
 /* The same in blocks, so that the compiler calls libm's AVX2 logarithm, sine and cosine. */
-double kac_blocked(long replicas, int n, double collisions, int exact, uint64_t seed) {
+double kac_blocked(long replicas, int n, double collisions, int exact, int observed, uint64_t seed) {
     Rng r = seeded(seed);
     float *v = malloc((n + 2 * BLOCK) * sizeof *v), s[BLOCK], c[BLOCK];
     uint32_t w[4][BLOCK];
@@ -71,10 +72,10 @@ double kac_blocked(long replicas, int n, double collisions, int exact, uint64_t 
                 v[w[0][k]] = vi * c[k] + vj * s[k], v[w[1][k]] = vj * c[k] - vi * s[k];
             }
         }
-        sum += v[0] * v[0] * v[0] * v[0];
+        for (int i = 0; i < observed; i++) sum += v[i] * v[i] * v[i] * v[i];
     }
     free(v);
-    return sum / replicas;
+    return sum / replicas / observed;
 }
 
 static int coupled(int n, int width, double (*x)[width], double eps) {
@@ -116,7 +117,7 @@ double kac_doubling(long replicas, int n, double eps, uint64_t seed) {
             }
             if (coupled(n, width, x, eps)) break;
         }
-        sum += pow(x[0][0], 4);
+        for (int i = 0; i < n; i++) sum += x[i][0] * x[i][0] * x[i][0] * x[i][0] / n;
     }
     free(x), free(past), free(sines);
     return sum / replicas;
