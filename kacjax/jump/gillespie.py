@@ -39,7 +39,7 @@ class Run(NamedTuple):
         return (self.t < end) & (self.status == Status.OK)
 
 
-class Interval(NamedTuple):
+class TimeInterval(NamedTuple):
     """What stays the same from one step of an interval to the next."""
 
     k: Array
@@ -56,7 +56,7 @@ class Progress(NamedTuple):
     elapsed: Compensated
     live: Array
 
-    def time_left(self, interval: Interval) -> Array:
+    def time_left(self, interval: TimeInterval) -> Array:
         """Until the interval's stop."""
         return (interval.span - self.elapsed[0]) - self.elapsed[1]
 
@@ -71,7 +71,7 @@ class Jump(NamedTuple):
 
 
 def step(
-    net: Network, method: Method, interval: Interval, progress: Progress
+    net: Network, method: Method, interval: TimeInterval, progress: Progress
 ) -> tuple[Progress, Jump]:
     """Wait an exponential time of rate Σa, and fire reaction j with probability a_j / Σa.
 
@@ -96,7 +96,7 @@ def step(
 def fire(
     net: Network,
     method: Method,
-    interval: Interval,
+    interval: TimeInterval,
     run: Run,
     reaction: Array,
     due: Array,

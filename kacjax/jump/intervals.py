@@ -13,7 +13,7 @@ from kacjax.core.loops import select, when
 from kacjax.core.status import Status, first_failure
 from kacjax.jump import events, gillespie, thinning
 from kacjax.jump.arguments import Inputs
-from kacjax.jump.gillespie import Interval, Jump, Progress, Run
+from kacjax.jump.gillespie import Jump, Progress, Run, TimeInterval
 from kacjax.jump.model import Network
 from kacjax.jump.propensities import Method
 from kacjax.jump.scores import score_of
@@ -56,13 +56,13 @@ class Simulation(NamedTuple):
     def _prepare(self, x: Array, k: Array) -> Any:
         return thinning.Pace.first(k) if self.net._varies_in_time else self.method.prepare(x, k)
 
-    def begin_interval(self, run: Run, end: Array) -> tuple[Interval, Progress]:
+    def begin_interval(self, run: Run, end: Array) -> tuple[TimeInterval, Progress]:
         """The next interval towards the output time ``end``."""
         stop, zero = jnp.minimum(end, run.agenda.alarm) if run.agenda else end, jnp.zeros_like(end)
-        interval = Interval(run.k, run.t, stop, stop - run.t, self.inputs.most)
+        interval = TimeInterval(run.k, run.t, stop, stop - run.t, self.inputs.most)
         return interval, Progress(run, (zero, zero), run.is_before(end))
 
-    def step(self, interval: Interval, progress: Progress) -> tuple[Progress, Jump]:
+    def step(self, interval: TimeInterval, progress: Progress) -> tuple[Progress, Jump]:
         """One step, which ends the interval if it changes a trigger."""
         take_step = thinning.step if self.net._varies_in_time else gillespie.step
         progress, jump = take_step(self.net, self.method, interval, progress)
@@ -73,7 +73,7 @@ class Simulation(NamedTuple):
             progress = progress._replace(live=progress.live & quiet)
         return progress, jump
 
-    def end_interval(self, interval: Interval, progress: Progress) -> Run:
+    def end_interval(self, interval: TimeInterval, progress: Progress) -> Run:
         """The run at the end of an interval, with its clock moved on."""
         elapsed = progress.elapsed[0]
         cut_short = jnp.minimum(interval.began + elapsed, interval.stop)

@@ -58,8 +58,9 @@ def react(
             with 32-bit counts.
         parameters: New values for some parameters by name, or a vector of all. They are traced.
         initial: The same for the initial counts.
-        sampler: ``"direct"``, ``"tree"``, ``"reduced-rejection"``, ``"rejection"`` or a
-            ``DynamicSampler``. ``"auto"`` is direct up to 48 reactions, and the tree beyond.
+        sampler: ``"direct"``, ``"tree"``, ``"wide-tree"``, ``"reduced-rejection"``,
+            ``"rejection"`` or a ``DynamicSampler``. ``"auto"`` is direct up to 48 reactions, and
+            the tree beyond.
             A network whose laws depend on time is always thinned by the direct method.
         max_reactions: A run that needs more, as an explosion does, fails with ``STEP_LIMIT``.
         capacity: Room for SBML events that are triggered again while they wait; by default 64 if

@@ -59,7 +59,9 @@ class TimeCondition(Protocol):
 
     def __call__(self, counts: Array, parameters: Array, time: Array, /) -> Array: ...
 
-    def bounds(self, counts: Array, parameters: Array, start: Array, stop: Array) -> Any:
+    def bounds(
+        self, counts: Array, parameters: Array, start: Array, stop: Array
+    ) -> Sequence[Array]:
         """The least and the most that it can be between two times."""
 
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 from kacjax.core.compensated import compensated_add
 from kacjax.core.loops import lane_max, read, select
 from kacjax.core.status import Status
-from kacjax.jump.gillespie import Interval, Progress, Run
+from kacjax.jump.gillespie import Progress, Run, TimeInterval
 from kacjax.jump.intervals import Output, Simulation
 from kacjax.jump.propensities import InRegisters
 
@@ -132,7 +132,7 @@ def _burst_length(ssa: Simulation) -> int:
     return 6 if len(ssa.net._reactions) <= 8 else 4
 
 
-def _take_steps(ssa: Simulation, interval: Interval, progress: Progress) -> Progress:
+def _take_steps(ssa: Simulation, interval: TimeInterval, progress: Progress) -> Progress:
     """One burst."""
     fuses = isinstance(ssa.method, InRegisters)
     progress, jumps = lax.scan(

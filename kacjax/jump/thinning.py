@@ -15,7 +15,7 @@ from kacjax.core.compensated import compensated_add
 from kacjax.core.loops import select
 from kacjax.core.status import Status
 from kacjax.core.variates import exponential
-from kacjax.jump.gillespie import Interval, Jump, Progress, fire
+from kacjax.jump.gillespie import Jump, Progress, TimeInterval, fire
 from kacjax.jump.model import Law, Network
 from kacjax.jump.propensities import Method, all_propensities, at_time
 from kacjax.sampling.stream import moved_if
@@ -37,7 +37,7 @@ class Pace(NamedTuple):
 
 
 def step(
-    net: Network, method: Method, interval: Interval, progress: Progress
+    net: Network, method: Method, interval: TimeInterval, progress: Progress
 ) -> tuple[Progress, Jump]:
     """Go to the next candidate, or else to the end of the window."""
     run, elapsed, live = progress

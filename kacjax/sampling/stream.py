@@ -16,7 +16,7 @@ from kacjax.core.platforms import by_platform
 _BLOCK = 128
 _UNIFORM_TRIES = 128
 _u32 = np.uint32
-Indices = TypeVar("Indices", Array, tuple[Array, ...])
+Indices = TypeVar("Indices", bound=Array | tuple[Array, ...])
 Position = tuple[Array, Array]
 """The high and low words of the number of fractions used."""
 

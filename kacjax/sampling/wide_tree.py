@@ -62,7 +62,7 @@ class WideTree:
     def update_many(self, state: _State, *changes: Sequence[ArrayLike]) -> _State:
         """The state after a few updates ``(index, weight)``, in that order."""
         weights, before = state
-        tree, olds, news = before, [], []
+        tree, olds, news = before, list[Array](), list[Array]()
         for index, weight in changes:
             index, new = as_entry(weights, index, weight, weights.size)
             old, weights = exchange(weights, index.astype(np.uint32), new)
@@ -129,7 +129,7 @@ def _gain(tree: _Tree, index: Array, change: Array) -> _Tree:
     """The tree after one weight has gained ``change`` units."""
     node, change = lax.optimization_barrier((index.astype(np.uint32), change))
     # A window on a step of bit masks is far cheaper than comparing each child's number.
-    step, levels = jnp.asarray(np.repeat(np.int32([0, -1]), FAN)), []
+    step, levels = jnp.asarray(np.repeat(np.array([0, -1], np.int32), FAN)), []
     for level in tree.levels:
         node, child, children = node // FAN, node % FAN, min(FAN, level.size)
         gains = cut(step, FAN - 1 - child, children) & change

@@ -70,6 +70,13 @@ def _dynamic(sampler, k, d):
     )
 
 
+def _wide_tree(k, d):
+    tree, weights = sampling.WideTree(), _numbers(k, d)
+    state = tree.update_many(tree.build(weights), (1, weights[0]), (2, weights[1]))
+    indices, _ = tree.draw_many(state, sampling.Stream.from_key(k), 2)
+    return _dynamic(tree, k, d) | dict(update_many=state, draw_many=indices)
+
+
 def _stream(k, d):
     stream = sampling.Stream.from_key(k)
     return dict(from_key=stream, uniforms=stream.uniforms(2, d)[0])
@@ -99,6 +106,10 @@ METHODS = {
     sampling.ReducedRejection: partial(_dynamic, sampling.ReducedRejection()),
     sampling.Rejection: partial(_dynamic, sampling.Rejection()),
     sampling.SumTree: partial(_dynamic, sampling.SumTree()),
+    sampling.WideTree: _wide_tree,
+    sampling.QuantileTable: lambda k, d: dict(
+        quantile=sampling.quantile_table(jax.nn.sigmoid, dtype=d).quantile(_numbers(k, d))
+    ),
     sampling.Stream: _stream,
     kj.stats.Histogram: _histogram,
 }

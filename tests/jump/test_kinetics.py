@@ -11,7 +11,7 @@ from kacjax import jump
 from tests.helpers import assert_agrees, assert_counts, assert_mean, whole_array_work
 
 KEY = jax.random.key(0)
-SAMPLERS = ["direct", "tree", "reduced-rejection", "rejection"]
+SAMPLERS = ["direct", "tree", "reduced-rejection", "rejection", "wide-tree"]
 BIRTH_DEATH = jump.network(
     [("X -> 2 X", "birth"), ("X -> 0", "death")], {"X": 10}, {"birth": 0.5, "death": 0.7}
 )

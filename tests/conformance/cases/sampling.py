@@ -31,6 +31,9 @@ CASES = dict(
         _levels(k, d), 0.1, lambda u: u, sampling.quadratic_cdf, order=2
     ),
     exact_quantile=lambda k, d: sampling.exact_quantile(_levels(k, d), jax.nn.sigmoid),
+    quantile_table=lambda k, d: sampling.quantile_table(jax.nn.sigmoid, dtype=d).quantile(
+        _levels(k, d)
+    ),
     chapman_enskog_quantile=lambda k, d: sampling.chapman_enskog_quantile(_levels(k, d), 0.1),
     chapman_enskog_cdf=lambda k, d: sampling.chapman_enskog_cdf(normals(k, d), 0.1),
     chapman_enskog_density=lambda k, d: sampling.chapman_enskog_density(normals(k, d), 0.1),
