@@ -38,9 +38,17 @@ def published(case: str, knudsen: float) -> Published | None:
         curve = np.polynomial.Polynomial.fit(np.log(listed), np.log(values), len(listed) - 1)
         value = math.exp(curve(math.log(knudsen)))
     else:
-        # With slip at the walls, 1 / flux is a straight line in 1 / Kn, and it stays nearly so.
-        x, y = np.append(0, 1 / listed[::-1]), np.append(1 / _FREE_MOLECULAR, 1 / values[::-1])
-        slope = (y[-1] - y[-2]) / (x[-1] - x[-2])
-        value = 1 / (np.interp(1 / knudsen, x, y) + slope * max(0, 1 / knudsen - x[-1]))
+        value = 1 / _inverse_flux(1 / knudsen, 1 / listed[::-1], 1 / values[::-1])
     how = "extrapolated" if knudsen < listed[0] else "interpolated"
     return Published(float(value), f"{source}, {how} in Kn to about 1%.")
+
+
+def _inverse_flux(at: float, inverse_knudsen: np.ndarray, inverse_flux: np.ndarray) -> float:
+    """With slip at the walls, 1 / flux is a straight line in 1 / Kn.
+
+    In a thinner gas, the slope from its free-molecular value changes slowly with log Kn.
+    """
+    x, y, free = inverse_knudsen, inverse_flux, 1 / _FREE_MOLECULAR
+    if at > x[-1]:
+        return float(y[-1] + (at - x[-1]) * (y[-1] - y[-2]) / (x[-1] - x[-2]))
+    return float(free + at * np.interp(math.log(at), np.log(x), (y - free) / x))

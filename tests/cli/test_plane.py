@@ -66,7 +66,7 @@ def test_the_cavity_s_drag_is_sparta_s_and_every_file_holds_the_same_fields(repo
 def test_the_free_molecular_cylinder_is_printed_beside_its_exact_drag(command, tmp_path):
     flags = "--knudsen inf --speed-ratio 2 --cells 10 --particles 8000 --steps 400 --replicas 12"
     code, out, err = command(f"flow cylinder {flags} --out {tmp_path}/a.nc")
-    assert code == 0 and "drag_coefficient" in out and "pressure.cylinder" not in out, err
+    assert code == 0 and "drag coefficient" in out and "mean pressure" not in out, err
     saved = kj.load(tmp_path / "a.nc")
     drag, error = saved["drag_coefficient"].item(), saved["drag_coefficient:stderr"].item()
     assert saved["drag_coefficient:exact"] == pytest.approx(3.05829, rel=1e-5)
