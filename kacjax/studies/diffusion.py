@@ -3,6 +3,7 @@
 import dataclasses
 import time
 from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, ClassVar, Literal, get_args
 
 import jax
@@ -14,8 +15,8 @@ from kacjax.cache import programs
 from kacjax.core import checks, random
 from kacjax.diffusion.estimators import Estimator, Roulette, as_roulette
 from kacjax.diffusion.gap import as_gap, is_resolved
-from kacjax.diffusion.walk import MAX_FLIGHTS
-from kacjax.ensemble import failures
+from kacjax.diffusion.walk import MAX_FLIGHTS, batch_size
+from kacjax.ensemble import failures, ledger
 from kacjax.ensemble.estimate import timed_estimate
 from kacjax.ensemble.runner import Seconds
 from kacjax.ensemble.summary import Estimate
@@ -103,7 +104,15 @@ class Diffusion(Study):
 
         def average(key: Array, estimator: Estimator, count: int) -> tuple[Estimate, Seconds]:
             args = (*gap, estimator, float(self.max_flights))
-            return timed_estimate(_replica, key, count, args, devices=devices)
+            # A sweep may be resumed with more walks, and max_flights bounds a single walk.
+            singly = ledger.OPEN.get() is not None or self.max_flights < MAX_FLIGHTS
+            is_analog = not estimator.next_event
+            walks = batch_size(count, gap[0]) if is_analog and not singly else 1
+            batches, seconds = timed_estimate(
+                _batch_of(walks), key, count // walks, args, devices=devices
+            )
+            of_one_walk = {name: walks * batches.variance[name] for name in (*_LABELS, "flights")}
+            return batches._replace(variance=batches.variance | of_one_walk), seconds
 
         # The replicas have the keys fold_in(key, i); these two come from a stream apart.
         pilot_key, analog_key = random.split(random.key_of(random.bits(random.seed_of(key), 0, 0)))
@@ -188,9 +197,25 @@ class Diffusion(Study):
         ]
 
 
-def _replica(key: Array, width: Array, fractions: Array, estimator: Estimator, limit: Array) -> Any:
-    scores = diffusion.walk(key, width, fractions, estimator, max_flights=limit)
-    return {name: getattr(scores, name) for name in (*_LABELS, "flights", "status")}
+def _replica(
+    key: Array,
+    inverse_knudsen: Array,
+    fractions: Array,
+    estimator: Estimator,
+    limit: Array,
+    walks: int = 1,
+) -> dict[str, Array]:
+    scores = diffusion.walk(
+        key, inverse_knudsen, fractions, estimator, walks=walks, max_flights=limit
+    )
+    outputs = {name: getattr(scores, name) for name in (*_LABELS, "flights", "status")}
+    return outputs if walks == 1 else outputs | {"flights": scores.flights / walks}
+
+
+@cache
+def _batch_of(walks: int) -> Callable[..., dict[str, Array]]:
+    """One function for each size, so that it is compiled once."""
+    return _replica if walks == 1 else partial(_replica, walks=walks)
 
 
 def _forces_a_collision(estimator: Estimator) -> bool:

@@ -72,7 +72,9 @@ class React(Study):
     model: Path = dataclasses.field(kw_only=False)
     until: float = 50.0
     points: float = 51
-    sampler: Literal["auto", "direct", "rejection", "reduced-rejection", "tree"] = "auto"
+    sampler: Literal["auto", "direct", "rejection", "reduced-rejection", "tree", "wide-tree"] = (
+        "auto"
+    )
     max_reactions: float = MAX_REACTIONS
     set: dict[str, float] | None = None
     system_size: float | Literal["auto"] | None = None

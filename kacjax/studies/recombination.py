@@ -37,7 +37,7 @@ class Recombination(Study):
     alpha: float = 0.5
     events: float = 100_000
     burn_in: float | None = None
-    sampler: Literal["rejection", "reduced-rejection", "tree"] = "tree"
+    sampler: Literal["rejection", "reduced-rejection", "tree", "wide-tree"] = "tree"
 
     def default_replicas(self) -> int:
         return 64

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import pytest
 import xarray
+from scipy import stats
 
 from kacjax.studies.diffusion import ESTIMATORS
 from tests.diffusion.reference import DENSITY, FLUX
@@ -31,7 +32,8 @@ def test_every_estimator_agrees_with_the_reference_and_reports_its_cost(name, re
     assert_solved(results)
     density = {column: np.array(values) for column, values in results["density"].items()}
     assert density["position"].tolist() == printed["parameters"]["positions"] == [0, 0.75, 1]
-    np.testing.assert_allclose(density["ci95"], 1.96 * density["stderr"], rtol=1e-3)
+    student = stats.t.ppf(0.975, (200 if name == "analog" else 20_000) - 1)  # analog's batches
+    np.testing.assert_allclose(density["ci95"], student * density["stderr"], rtol=1e-3)
     widened = density["stderr"] / (density["std"] / np.sqrt(2e4))
     assert (widened > 1.001).all() if name == "learned" else np.allclose(widened, 1)
     merit, saving = (np.array(results[f"density_{x}"]["value"]) for x in ("merit", "saving"))

@@ -19,7 +19,7 @@ def test_a_shock_beside_the_kinetic_solution(report, tmp_path):
     assert 0.01 < found["results"]["heat_flux_error"]["value"] < 0.3
     with xarray.open_dataset(tmp_path / "a.nc") as saved:
         np.testing.assert_allclose(saved["density:kinetic"], density, atol=0.03)
-    assert (tmp_path / "a.svg").read_text().count("<!-- kinetic -->") == len(PROFILES)
+    assert (tmp_path / "a.svg").read_text().count("<!-- kinetic equation -->") == len(PROFILES)
 
 
 @pytest.mark.long

@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.optimize import brentq
 
+import kacjax as kj
 from kacjax.studies.flow import Flow
 from kacjax.studies.hard_spheres import TABLES
 from kacjax.studies.plates import published
@@ -45,3 +46,12 @@ def test_the_default_shock_tube_has_the_shock_of_the_euler_equations(report):
     x, u, stderr = np.array(found["x"]), *(np.array(found[k])[-1] for k in ("value", "stderr"))
     for cell, exact in ((x.searchsorted(0.8), behind_shock(pressure)), (x.searchsorted(0.99), 0)):
         assert_agrees(u[cell], stderr[cell], exact, resolves=0.2)
+
+
+@pytest.mark.long
+def test_a_checkpoint_of_the_default_shock_tube_opens(command, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    text = 'study = "flow"\ncase = "shock-tube"\nparticles = 5000\nreplicas = 2\n'
+    (tmp_path / "a.toml").write_text(text)
+    assert command("run a.toml --checkpoint a.npz")[0] == 0
+    np.testing.assert_allclose(kj.load("a.npz")["density"], kj.load("a.nc")["density"], rtol=1e-6)
