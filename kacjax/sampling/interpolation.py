@@ -140,10 +140,12 @@ def _measure(cdf: Curve, knots: Array) -> _Mesh:
     x = _nodes_of(knots)
     levels = cdf(x)
     masses = levels[-1] - levels[0]
-    u = levels[:-1] + jnp.asarray(_PROBES, x.dtype)[:, None, None] * jnp.diff(levels, axis=0)
-    probed = _horner(_fit(knots, levels, jnp.bool_(True)), (u - levels[0]) / masses)
-    in_order = ((probed >= x[:-1]) & (probed <= x[1:])).all(axis=(0, 1))
-    errors = abs(cdf(probed) - u).max(axis=(0, 1))
+    u = jnp.concatenate([levels[:-1] + share * jnp.diff(levels, axis=0) for share in _PROBES])
+    coefficients = [c[None] for c in _fit(knots, levels, jnp.ones(masses.shape, bool))]
+    probed = _horner(coefficients, (u - levels[:1]) / masses[None])
+    below, above = (jnp.tile(side, (len(_PROBES), 1)) for side in (x[:-1], x[1:]))
+    in_order = ((probed >= below) & (probed <= above)).all(axis=0)
+    errors = abs(cdf(probed) - u).max(axis=0)
     # A line stays within its piece, so it errs by at most the piece's probability.
     curved = in_order & (errors < masses)
     return _Mesh(knots, jnp.where(curved, errors, abs(masses)), curved)
@@ -151,14 +153,16 @@ def _measure(cdf: Curve, knots: Array) -> _Mesh:
 
 def _nodes_of(knots: Array) -> Array:
     """Shape (nodes, pieces)."""
-    inner = knots[:-1] + jnp.asarray(_NODES[1:-1, None], knots.dtype) * jnp.diff(knots)
-    return jnp.concatenate([knots[None, :-1], inner, knots[None, 1:]])
+    inner = [knots[:-1] + float(node) * jnp.diff(knots) for node in _NODES[1:-1]]
+    return jnp.stack([knots[:-1], *inner, knots[1:]])
 
 
 def _fit(knots: Array, levels: Array, curved: Array) -> list[Array]:
     """The coefficients of x in powers of t, the share of a piece's probability that lies below."""
     nodes = jnp.broadcast_to(jnp.asarray(_NODES[:, None], knots.dtype), levels.shape)
-    t = jnp.where(curved, (levels - levels[0]) * _reciprocal(levels[-1] - levels[0]), nodes)
+    t = jnp.where(
+        curved[None], (levels - levels[:1]) * _reciprocal(levels[-1:] - levels[:1]), nodes
+    )
     differences, newton = nodes, []
     for order in range(1, _DEGREE + 1):
         differences = jnp.diff(differences, axis=0) / (t[order:] - t[:-order])
