@@ -43,9 +43,17 @@ class Summary(NamedTuple):
 
 def print_report(report: Report, details: bool = False) -> None:
     """Print a single run."""
-    found = [report.table or {}], [report.results]
-    ending = report.notes, report.status, report.seconds
-    print_summary(Summary(report.title, report.parameters, [{}], *found, *ending), details)
+    summary = Summary(
+        report.title,
+        report.parameters,
+        points=[{}],
+        tables=[report.table or {}],
+        results=[report.results],
+        notes=report.notes,
+        status=report.status,
+        seconds=report.seconds,
+    )
+    print_summary(summary, details)
 
 
 def print_summary(run: Summary, details: bool = False) -> None:
