@@ -86,8 +86,8 @@ _MESSAGES = {
         "or raise `max_steps`"
     ),
     Status.WEIGHTS_UNSTABLE: (
-        "the equilibrium weights spread too far to trust; keep smoothing on, "
-        "or use plain DSMC this far from equilibrium"
+        "the particles' weights spread too far to trust; keep smoothing on, and add particles. "
+        "Far from equilibrium, use plain DSMC for a value, and differences of it for a derivative"
     ),
     Status.STEP_TOO_LONG: (
         "one time step held over 100 collision attempts or wall bounces for a particle, "

@@ -28,11 +28,20 @@ from kacjax.dsmc.walls import Reflection
 from kacjax.dsmc.weighted_collisions import Balance, Molecule, Rules, collide_with_weights
 from kacjax.dsmc.weights import Arithmetic, Weight
 
-_MOST_AGE = 0.5
-"""The collisions of a particle, in the busiest cell, after which the weights are stabilised."""
+_REFITTED_SHARE = 0.3
+"""A cell's Maxwellian moves this far towards each new fit, which averages out the fits' noise."""
 _MEAN_OVER_MAJORANT = 0.35
 """Of the relative speed."""
 _BOXES = 8 * random.SLOT_WIDTH
+
+
+class Effort(NamedTuple):
+    """How hard a scheme works to keep its weights smooth."""
+
+    most_age: Any = 0.5
+    """The collisions of a particle, in the busiest cell, after which the weights are stabilised."""
+    virtual_bits: Any = 1
+    """Each real attempt is followed by 2^bits - 1 virtual ones."""
 
 
 class Memory(NamedTuple):
@@ -46,6 +55,7 @@ class Memory(NamedTuple):
     signal: Array
     """The largest so far."""
     at_equilibrium: Any = None
+    """For tangents: whether f has been the reference equilibrium all along."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -73,8 +83,23 @@ class Carrying(abc.ABC):
         """Of the reservoirs' distributions in F and in f."""
 
     @abc.abstractmethod
-    def refitted(self, memory: Memory, mean: Array, fit: Array) -> Array:
-        """The cells' Maxwellians, from the mean and the fit of the weights' departures."""
+    def effort(self, memory: Memory) -> Effort:
+        """What the present signal calls for."""
+
+    @abc.abstractmethod
+    def logarithms(self, local: Array) -> Array | None:
+        """Of the weights ``one + local``. None for tangents, which are their own logarithms."""
+
+    @abc.abstractmethod
+    def admissible(self, memory: Memory, maxwellians: Array) -> Array:
+        """These newly fitted Maxwellians, as far as collisions may use them."""
+
+    @abc.abstractmethod
+    def response(self, cells: Groups, peculiar: Array, raw: Array, matrices: Array) -> Array:
+        """How each cell's weighted sums of the invariants change with a factor made of them.
+
+        ``matrices`` are the unweighted sums of the products of the moment functions.
+        """
 
     @abc.abstractmethod
     def mass_factor(self, raw: Array) -> Array:
@@ -115,6 +140,7 @@ class Carrying(abc.ABC):
             Rules(self.arithmetic, reference.speed, memory.maxwellians, self.log_rate_ratio),
             Molecule(particles.velocities, Weight(raw, smoothed)),
             memory.balance,
+            self.effort(memory).virtual_bits,
         )
         carried = after.weight._replace(collisionless=collisionless)
         density = reference.over_openness(cells.counts.astype(dt.dtype)) * reference.share
@@ -125,13 +151,13 @@ class Carrying(abc.ABC):
 
     def is_due(self, memory: Memory) -> Array:
         """Whether the weights should be stabilised before they collide again."""
-        return memory.age >= _MOST_AGE
+        return memory.age >= self.effort(memory).most_age
 
     def stabilised(
         self, seed: random.Seed, particles: Particles, memory: Memory, cells: Groups
     ) -> tuple[Weight, Memory, Array]:
         """The weights and the memory afterwards, and whether the weights are unstable."""
-        reference, (one, times, exp, least) = self.reference, self.arithmetic
+        reference, (one, times, exp, least, most) = self.reference, self.arithmetic
         c, (raw, _, collisionless) = particles.velocities / reference.speed, particles.weights
         frames, able = Frames.of(cells, c), cells.counts >= FEW
         peculiar = frames.peculiar(cells, c)
@@ -139,18 +165,19 @@ class Carrying(abc.ABC):
         maxwellian = evaluate(cells, memory.maxwellians, moments.invariants(c))
         maxwellian = lax.optimization_barrier(maxwellian)
         local = lax.optimization_barrier(times(raw, exp(-maxwellian)) - one)
-        sums = cell_fits.normal_sums(cells, peculiar, local)
-        owed = owed_by_cells(memory.balance.lost, reference.shape, able)
-        fit, repayment = _on_invariants(frames, sums, owed)
+        sums, fit = _sums_and_maxwellians(cells, frames, peculiar, local, self.logarithms(local))
 
         smoothed = raw
         if self.stabilisation.smoothing:
             boxes = in_boxes(random.bits(seed, _BOXES, 0), cells, reference.per_cell, peculiar)
             kept = sums if self.stabilisation.entropy else None
             fitted = smooth(cells, boxes, peculiar, local, kept)
-            smoothed = times(jnp.maximum(one + fitted, least), exp(maxwellian))
-        repaid = lax.optimization_barrier(evaluate(cells, repayment, moments.invariants(c)))
-        raw, smoothed = (self._plus(part, repaid) for part in (raw, smoothed))
+            smoothed = times(jnp.clip(one + fitted, least, most), exp(maxwellian))
+        owed = owed_by_cells(memory.balance.lost, reference.shape, able)
+        response = self.response(cells, peculiar, raw, sums[0])
+        repaid = evaluate(cells, _repayment(frames, response, owed), moments.invariants(c))
+        repaid = lax.optimization_barrier(jnp.maximum(one + repaid, least))
+        raw, smoothed = times(raw, repaid), times(smoothed, repaid)
         present = None if particles.present is None else particles.present[:, None]
         if present is None:
             factor = self.mass_factor(raw)[None]
@@ -160,27 +187,30 @@ class Carrying(abc.ABC):
 
         carried = Weight(raw, smoothed, collisionless)
         signal, unstable = self.judged(carried, present, local, memory.signal)
-        mean = sums[1][:, :1] / jnp.maximum(sums[0][:, :1, :1], 1)
+        share = jnp.where(memory.age < np.inf, _REFITTED_SHARE, 1)
+        maxwellians = self.admissible(memory, memory.maxwellians + share * fit)
         memory = memory._replace(
             age=jnp.zeros_like(memory.age),
             balance=memory.balance._replace(lost=jnp.zeros_like(owed)),
-            maxwellians=jnp.where(able[:, None, None], self.refitted(memory, mean, fit), 0),
+            maxwellians=jnp.where(able[:, None, None], maxwellians, 0),
             signal=signal,
         )
         return carried, memory, unstable
 
-    def _plus(self, weight: Array, change: Array) -> Array:
-        """The sum, kept from turning a ratio negative."""
-        arithmetic = self.arithmetic
-        return jnp.maximum(weight + change, arithmetic.times(weight, jnp.asarray(arithmetic.least)))
+
+def _sums_and_maxwellians(
+    cells: Groups, frames: Frames, peculiar: Array, local: Array, logs: Array | None
+) -> tuple[tuple[Array, Array], Array]:
+    """The :func:`normal_sums` of ``local``, and each cell's fit of ``logs`` to 1, c and c^2."""
+    count, both = local.shape[1], local if logs is None else jnp.hstack([local, logs])
+    matrices, right_sides = cell_fits.normal_sums(cells, peculiar, both)
+    of_logs = product(moments.INVARIANTS.astype(local.dtype), right_sides[..., -count:])
+    fit = cell_fits.solve(cell_fits.of_invariants(matrices), of_logs)
+    return (matrices, right_sides[..., :count]), product(frames.invariants().swapaxes(1, 2), fit)
 
 
-def _on_invariants(frames: Frames, sums: tuple[Array, Array], owed: Array) -> tuple[Array, Array]:
-    """Two combinations of 1, c and c^2 in each cell: the values' fit, and one worth ``owed``."""
-    (matrices, right_sides), of_functions = sums, moments.INVARIANTS.astype(owed.dtype)
+def _repayment(frames: Frames, response: Array, owed: Array) -> Array:
+    """Each cell's combination of 1, c and c^2 that, as a factor, gives back what it is ``owed``."""
     to_peculiar = frames.invariants()
-    wanted = [product(of_functions, right_sides), product(to_peculiar, owed)]
-    matrices = product(product(of_functions, matrices), of_functions.T)
-    found = cell_fits.solve(matrices, jnp.concatenate(wanted, axis=2))
-    fit, repayment = jnp.split(product(to_peculiar.swapaxes(1, 2), found), 2, axis=2)
-    return fit, repayment
+    found = cell_fits.solve(response, product(to_peculiar, owed))
+    return product(to_peculiar.swapaxes(1, 2), found)

@@ -67,6 +67,12 @@ def normal_sums(cells: Groups, peculiar: Array, values: Array) -> tuple[Array, A
     return sums[..., : moments.COUNT], sums[..., moments.COUNT :]
 
 
+def of_invariants(matrices: Array) -> Array:
+    """The sums of the products of the five invariants, from those of the thirteen functions."""
+    invariants = moments.INVARIANTS.astype(matrices.dtype)
+    return product(product(invariants, matrices), invariants.T)
+
+
 def solve(matrices: Array, right_sides: Array, scale: Array | None = None) -> Array:
     """Each cell's coefficients. The matrices were rounded at the ``scale`` of these others."""
     scale, dtype = matrices if scale is None else scale, matrices.dtype

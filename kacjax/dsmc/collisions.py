@@ -136,7 +136,7 @@ class Attempts(NamedTuple):
     ) -> "Attempts":
         """Those of a time ``dt``."""
         expected = expected_attempts(reference, cells, majorants, dt)
-        overrun = ~(expected.sum() <= min(_MOST_ATTEMPTS * cells.of.size, 2**29))
+        overrun = ~(expected.sum() <= min(_MOST_ATTEMPTS * cells.of.size, 2**28))
         ends = jnp.cumsum(_rounded_at_random(seed, jnp.where(overrun, 0, expected)), dtype=np.int32)
         return cls(seed, reference.gas, cells, cells.starts, majorants, ends, overrun)
 

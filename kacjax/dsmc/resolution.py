@@ -132,6 +132,7 @@ def too_coarse(flow: CheckedFlow, cells: int | tuple[int], dt: Any) -> list[str]
         return []
     cells = cells[0] if isinstance(cells, tuple) else cells
     uniform = flow.walls is None and flow.force is None and len(flow.start.density) == 1
+    flow = flow._replace(force=None)
     width = 0 if uniform else flow.length / cells / path_at_walls(flow)
     flight = flow.gas.thermal_speed(hottest(flow)) * dt / shortest_path(flow)
     found = {

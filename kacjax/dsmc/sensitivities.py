@@ -38,7 +38,7 @@ def sensitivity(
     parameters: Mapping[str, Real],
     steps: ArrayLike | None = None,
     *,
-    wrt: str | Sequence[str] | None = None,
+    wrt: str | Sequence[str],
     output: Callable[[Any], PyTree] | None = None,
     **options: Any,
 ) -> Sensitivity:
@@ -52,9 +52,10 @@ def sensitivity(
         make_flow: A function that takes the parameters by name, and returns the flow.
         parameters: Their values.
         steps: As in :func:`run`.
-        wrt: The names of those to differentiate in; by default all. Each is one number. They may
-            act through walls, reservoirs, the force, the density, the gas's diameter and omega, or
-            a Gaussian start. Anything else, such as a body's shape, is refused.
+        wrt: The names of those to differentiate in, in the order of the gradient's last axis. Each
+            is one number. They may act through walls, reservoirs, the force, the density, the
+            gas's diameter and omega, or a Gaussian start. Anything else, such as a body's shape,
+            is refused.
         output: A function of the run that picks or combines its results.
         **options: Those of :func:`run`, but for ``variance_reduction`` and resampling. The default
             ``particles`` is that of variance reduction.
@@ -100,7 +101,7 @@ def sensitivity(
 def _as_names(parameters: Any, wrt: Any) -> list[str]:
     if not isinstance(parameters, Mapping):
         raise ValueError(f"parameters must be a dictionary of numbers, got {parameters!r}")
-    names = list(parameters if wrt is None else [wrt] if isinstance(wrt, str) else wrt)
+    names = list(wrt) if isinstance(wrt, list | tuple) else [wrt]
     for name in names:
         checks.one_of("each name in wrt", name, tuple(parameters))
     if not names or len(set(names)) < len(names):

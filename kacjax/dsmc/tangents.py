@@ -11,12 +11,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kacjax.core.groups import Groups
 from kacjax.core.loops import when
-from kacjax.dsmc import cll, moments, scores
-from kacjax.dsmc.carrying import Carrying, Memory
+from kacjax.dsmc import cell_fits, cll, moments, scores
+from kacjax.dsmc.carrying import Carrying, Effort, Memory
 from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.directions import Directions, reals, with_reals
 from kacjax.dsmc.flow import Profiles
@@ -98,12 +98,14 @@ class Tangents(Carrying):
             return moved, memory
         c0 = self.reference.speed
         c, kicks = particles.velocities / c0, self.derivative(push.kick_in) / c0
+        kicks = lax.optimization_barrier(kicks)
 
         def fitted(exact: Array) -> Array:
             return jnp.where(at_equilibrium, exact, scores.velocity_score(cells, c))
 
         score = when(~at_equilibrium, fitted, -2 * c)
         change = -sum(score[:, axis, None] * kicks[:, axis] for axis in range(3))
+        change = lax.optimization_barrier(change)
         # A force can go on speeding the gas up, so all that it has given counts as signal.
         signal = memory.signal + abs(kicks).max(axis=(0, 1))
         weights = TANGENTS.scaled(particles.weights, change)
@@ -131,9 +133,18 @@ class Tangents(Carrying):
         v = entrants.velocity
         return self.derivative(lambda flow: entrants.inlet_in(flow).log_maxwellian(v))
 
-    def refitted(self, memory: Memory, mean: Array, fit: Array) -> Array:
+    def effort(self, memory: Memory) -> Effort:
+        return Effort()
+
+    def logarithms(self, local: Array) -> None:
+        return None
+
+    def admissible(self, memory: Memory, maxwellians: Array) -> Array:
         """Only about an equilibrium is a change of Maxwellian left alone by collisions."""
-        return jnp.where(memory.at_equilibrium, memory.maxwellians + fit, 0)
+        return jnp.where(memory.at_equilibrium, maxwellians, 0)
+
+    def response(self, cells: Groups, peculiar: Array, raw: Array, matrices: Array) -> Array:
+        return cell_fits.of_invariants(matrices)
 
     def mass_factor(self, raw: Array) -> Array:
         return self._mass_change() - raw.mean(axis=0)

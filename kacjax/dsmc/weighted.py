@@ -4,17 +4,18 @@ A moment is its value in equilibrium, plus a sum over particles that each count 
 """
 
 import dataclasses
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from kacjax.closure import linear
 from kacjax.core.groups import Groups
 from kacjax.dsmc import cll, moments
-from kacjax.dsmc.carrying import Carrying, Memory
+from kacjax.dsmc.carrying import Carrying, Effort, Memory
 from kacjax.dsmc.flow import Profiles
 from kacjax.dsmc.inflow import Entrants, log_maxwellian
 from kacjax.dsmc.particles import Particles, squared
@@ -28,6 +29,7 @@ _MOST_DEPARTURE = 0.5
 """The largest :func:`_departure` that is trusted. A drift of 0.45 c0 gives it."""
 _MOST_NOISE, _ROUNDING = 5.0, 1e-12
 """The largest spread about the cells' own Maxwellians, in signals."""
+_STRONG_SIGNAL, _STRONG_EFFORT = 0.1, Effort(most_age=0.15, virtual_bits=2)
 _LEAST_REGRESSED = 5000
 _LOWEST, _HIGHEST = np.array([-4, -4, -4, -4, -0.8]), np.array([4, 4, 4, 4, 4.0])
 """Any Maxwellian is right; these limits only keep a noisy fit from being a bad one."""
@@ -78,11 +80,24 @@ class Weighted(Carrying):
         equilibrium = log_maxwellian(reference.density, 0.0, reference.speed, v)
         return (equilibrium - entrants.inlet.log_maxwellian(v))[:, None]
 
-    def refitted(self, memory: Memory, mean: Array, fit: Array) -> Array:
-        """A Gauss-Newton step: W is its mean times about exp(its fit over that mean, less 1)."""
-        mean = jnp.maximum(1 + mean, RATIOS.least)
-        step = (fit / mean).at[:, :1].add(jnp.log(mean) - (mean - 1) / mean)
-        return jnp.clip(memory.maxwellians + step, _LOWEST[None, :, None], _HIGHEST[None, :, None])
+    def effort(self, memory: Memory) -> Effort:
+        """The noise of a product of weights grows faster than their spread."""
+        is_strong = memory.signal[0] > _STRONG_SIGNAL
+        return jax.tree.map(partial(jnp.where, is_strong), _STRONG_EFFORT, Effort())
+
+    def logarithms(self, local: Array) -> Array:
+        """Cut off at a factor of two, so that no one weight moves a fit far."""
+        return lax.optimization_barrier(jnp.log(jnp.clip(1 + local, 0.5, 2)))
+
+    def admissible(self, memory: Memory, maxwellians: Array) -> Array:
+        return jnp.clip(maxwellians, _LOWEST[None, :, None], _HIGHEST[None, :, None])
+
+    def response(self, cells: Groups, peculiar: Array, raw: Array, matrices: Array) -> Array:
+        def factors(peculiar: Array, raw: Array) -> tuple[Array, Array]:
+            invariants = jnp.stack(moments.invariants(peculiar), axis=1)
+            return raw * invariants, invariants
+
+        return cells.products_of(factors, peculiar, raw)
 
     def mass_factor(self, raw: Array) -> Array:
         reference = self.reference
@@ -148,8 +163,8 @@ def _departure(relative: Array, present: Any) -> Array:
 def _regressed(sums: WeightedSums, particles: Array) -> Array:
     """The deviations, less the noise that shows in the products, whose means are known.
 
-    This fits f / f_eq - 1 to the moment functions, and integrates the fit. Its bias is about ten
-    over the number of ``particles`` sampled in a cell, so it is kept for long averages.
+    This fits f / f_eq - 1 to the moment functions, and integrates the fit. Its relative bias
+    is about 10 / ``particles``, summed over a cell's samples, so it is kept for long averages.
     """
     if sums.products is None:
         return sums.deviations

@@ -1,11 +1,11 @@
 """The collisions of particles that carry weights.
 
 The real attempts are those of a plain run, with the same random numbers, so the particles move as
-they would there. A virtual attempt follows each, on a fresh pair of the same cell.
+they would there. Virtual attempts follow each, on fresh pairs of the same cell.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,7 +32,8 @@ class Event(NamedTuple):
     """What is drawn for a real or a virtual attempt."""
 
     attempt: Attempt
-    is_virtual: Array
+    virtual_share: Array
+    """0 for a real attempt. The virtual ones that follow it have shares that add up to 1."""
     majorant_squared: Array
     maxwellian: Array
 
@@ -62,18 +63,24 @@ class Rules(NamedTuple):
 
 
 def collide_with_weights(
-    attempts: Attempts, rules: Rules, molecules: Molecule, balance: Balance
+    attempts: Attempts, rules: Rules, molecules: Molecule, balance: Balance, virtual_bits: Any
 ) -> tuple[Molecule, Tally, Balance]:
-    """Make a step's attempts, and add what they do to each cell's ``balance``."""
+    """Make a step's attempts, and add what they do to each cell's ``balance``.
+
+    Each real one is followed by 2^``virtual_bits`` - 1 virtual ones.
+    """
+    bits = jnp.asarray(virtual_bits, np.int32)
+    virtual = (1 << bits) - 1
 
     def draw(number: Array) -> tuple[Array, Event]:
-        n, is_virtual = number >> 1, (number & 1) == 1
-        pairs, attempt = attempts.draw(n, jnp.where(is_virtual, ~n, n))
+        n, is_virtual = number >> bits, (number & virtual) > 0
+        pairs, attempt = attempts.draw(n, jnp.where(is_virtual, ~number, n))
         attempt = attempt._replace(threshold=jnp.where(is_virtual, np.inf, attempt.threshold))
         majorant, maxwellian = (
             take(x, attempt.cell) for x in (attempts.majorants, rules.maxwellians)
         )
-        return pairs, Event(attempt, is_virtual, majorant**2, maxwellian)
+        share = is_virtual / virtual.astype(majorant.dtype)
+        return pairs, Event(attempt, share, majorant**2, maxwellian)
 
     def apply(first: Molecule, second: Molecule, event: Event) -> tuple[Molecule, Molecule, tuple]:
         return _event(attempts, rules, first, second, event)
@@ -85,7 +92,7 @@ def collide_with_weights(
         lost = add_by_group(balance.lost, cell, change.lost, jnp.ones(cell.shape, bool))
         return tally, Balance(lost, balance.extra_collisions + change.extra_collisions.sum(axis=0))
 
-    events = PairEvents(draw, apply, jnp.int32(0), 2 * attempts.ends[-1], BLOCK, count)
+    events = PairEvents(draw, apply, jnp.int32(0), attempts.ends[-1] << bits, BLOCK, count)
     molecules, (tally, balance) = in_order(events, molecules, (attempts.blank_tally(), balance))
     return molecules, tally, balance
 
@@ -97,7 +104,7 @@ def _event(
     gas, arithmetic = attempts.gas, rules.arithmetic
     *velocities, outcome = collide(gas, first.velocity, second.velocity, event.attempt)
     log_g2, chance = _chance(speed_exponent(gas), outcome.speed_squared, event.majorant_squared)
-    chance, log_rate_ratio = jnp.where(event.is_virtual, chance, 0), rules.log_rate_ratio(log_g2)
+    chance, log_rate_ratio = event.virtual_share * chance, rules.log_rate_ratio(log_g2)
 
     def updated(own: Molecule, other: Molecule, others_velocity: Array) -> tuple[Weight, Array]:
         terms = invariants(others_velocity / rules.c0)
@@ -118,7 +125,8 @@ def _event(
     both = arithmetic.times(first.weight.smoothed, second.weight.smoothed)
     extra = arithmetic.times(both, arithmetic.exp(log_rate_ratio + 0 * both)) - arithmetic.one
     # A virtual pair says nothing of the majorant.
-    outcome = outcome._replace(speed_squared=jnp.where(event.is_virtual, 0, outcome.speed_squared))
+    seen = jnp.where(event.virtual_share > 0, 0, outcome.speed_squared)
+    outcome = outcome._replace(speed_squared=seen)
     balance = Balance(lost, jnp.where(outcome.accepted, extra, 0))
     return *after, (outcome, cut | also_cut, balance)
 

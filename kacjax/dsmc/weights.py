@@ -36,6 +36,8 @@ class Arithmetic(NamedTuple):
     exp: Callable[[Array], Array]
     least: float
     """The least factor that a rule may apply."""
+    most: float
+    """The largest smoothed weight, relative to its cell's Maxwellian. Larger ones would breed."""
 
     def scaled(self, weight: Weight, log_factor: Array) -> Weight:
         """Each part of a weight, times the exponential of ``log_factor``."""
@@ -43,8 +45,8 @@ class Arithmetic(NamedTuple):
         return jax.tree.map(lambda part: self.times(part, factor), weight)
 
 
-RATIOS = Arithmetic(1.0, jnp.multiply, jnp.exp, 0.02)
-TANGENTS = Arithmetic(0.0, jnp.add, jnp.positive, -np.inf)
+RATIOS = Arithmetic(1.0, jnp.multiply, jnp.exp, 0.02, 2.5)
+TANGENTS = Arithmetic(0.0, jnp.add, jnp.positive, -np.inf, np.inf)
 
 
 def collision(

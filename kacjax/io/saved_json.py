@@ -20,7 +20,10 @@ if TYPE_CHECKING:
     import xarray
 
 _MAX_BYTES = 2**31
-_COLUMNS = ("value", "stderr", "exact", "floor", "ci95", "std", "reference", "kinetic")
+_COLUMNS = (
+    *("value", "stderr", "exact", "floor", "ci95", "std", "reference", "kinetic"),
+    *("derivative", "derivative_stderr"),
+)
 """A single command's other keys are its result's axes."""
 _ROW_NUMBERS = ("value", "stderr", "exact", "published", "published_stderr")
 _DATA = ("results", "coordinates", "points")

@@ -7,7 +7,6 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -178,9 +177,6 @@ def _replica(
     *numbers: Any,
 ) -> dict[str, Array]:
     lengths = dict(zip(_TRACED, numbers, strict=True))
-    if changes is not None:
-        # The study has judged its step already. A traced one is not judged again by the run.
-        lengths["dt"] = jnp.add(lengths["dt"], 0)
 
     def measure(flow: Any) -> tuple[dict[str, Array], dict[str, Array]]:
         run = quiet_run(key, flow, **lengths, **shapes)

@@ -64,7 +64,7 @@ def test_weights_turn_what_a_hot_moving_wall_emits_into_the_equilibrium(alpha_n,
     wall, speed = np.tile([0.0, 0.15, -0.1], (SIZE, 1)), 1.1
     incident = arriving_from_equilibrium(1.0) - wall
     leaving = scattered(incident, alpha_n, sigma_t, speed)
-    weights = np.asarray(cll.weight_ratio(1.0, speed, wall, incident, leaving))
+    weights = np.exp(cll.log_weight_ratio(1.0, speed, wall, incident, leaving))
     normal, along, z = np.asarray(leaving + wall).T
     moments = np.stack([1 + 0 * z, along, z, normal**2, along**2], axis=1)
     assert_mean(weights[:, None] * moments, [1, 0, 0, 1, 0.5], resolves=0.025)

@@ -81,7 +81,7 @@ def test_the_hard_sphere_tables_at_the_default_resolution(case, knudsen, publish
 
 @pytest.mark.long
 def test_argon_couette_flow_agrees_with_sparta():
-    """The deck is the one in the tests of Merzbild.jl. docs/methods/dsmc.md has both results."""
+    """The deck is the one in the tests of Merzbild.jl."""
     walls = Wall(velocity=-500.0), Wall(velocity=500.0)
     flow = Flow(Gas(6.63e-26, 4.11e-10, 0.81), walls, 5e-4, 5e22, 300.0)
 

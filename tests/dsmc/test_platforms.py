@@ -1,5 +1,7 @@
 """A key gives the same replica down a GPU's branches as down a CPU's."""
 
+from functools import partial
+
 import jax
 import numpy as np
 import pytest
@@ -51,3 +53,11 @@ def test_resampling_in_batches_agrees_to_rounding(x64, monkeypatch):
     flow = dsmc.shock_tube(1.0, 1.2)
     cpu, gpu = on_both(lambda key: dsmc.run(key, flow, 12, **options))
     assert_close(cpu, gpu, 1e-9)
+
+
+def test_derivatives_agree_to_rounding(x64):
+    at = {"knudsen": 1.0, "acceleration": 0.3}
+    options = {"burn_in": 5, "cells": 4, "wrt": list(at)}
+    cpu, gpu = on_both(lambda key: dsmc.sensitivity(key, dsmc.poiseuille, at, 20, **options))
+    assert not cpu.status.any() and (cpu.spread > 0).all()
+    jax.tree.map(partial(np.testing.assert_allclose, rtol=0, atol=1e-9), cpu, gpu)

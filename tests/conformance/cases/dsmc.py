@@ -46,6 +46,14 @@ CASES = dict(
     step=lambda k, d: dsmc.step(k, _flow(k, d), _state(k, d), 3),
     resample=lambda k, d: dsmc.resample(k, _flow(k, d), _state(k, d), 5),
     run=lambda k, d: dsmc.run(k, _flow(k, d), 4, burn_in=2, sample_every=2, state=_state(k, d)),
+    sensitivity=lambda k, d: dsmc.sensitivity(
+        k,
+        dsmc.couette,
+        {"knudsen": 4 * _number(k, d)},
+        4,
+        wrt="knudsen",
+        **dict(burn_in=2, sample_every=2, particles=240, cells=2, dtype=d),
+    ),
     run__plane=lambda k, d: dsmc.run(
         k, _plane(k, d), 4, burn_in=2, sample_every=2, state=_plane_state(k, d)
     ),

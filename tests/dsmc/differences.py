@@ -1,0 +1,173 @@
+"""Flows with a parameter of every kind, and their derivatives by tangents and by differences."""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import kacjax as kj
+from kacjax import dsmc
+
+
+class Problem(NamedTuple):
+    make_flow: Callable
+    output: Callable
+    steps: dict
+    """For each parameter, the half-width of its central difference."""
+    at: dict
+    options: dict
+
+
+def channel(knudsen, speed, temperature, accommodation, density, acceleration):
+    walls = dsmc.Wall(1.0, -speed), dsmc.Wall(temperature, speed, accommodation)
+    return dsmc.poiseuille(knudsen, acceleration)._replace(walls=walls, density=density)
+
+
+def in_channel(run):
+    gas, walls = run.profiles, run.walls
+    return {
+        "shear": walls.shear_stress[0, 0],
+        "heat": walls.heat_flux[0],
+        "stress": gas.stress[:, 0, 1].mean(),
+        "velocity": gas.velocity[:, 1].mean(),
+        "temperature": gas.temperature.mean(),
+    }
+
+
+def channel_at(knudsen, speed, acceleration=0.0):
+    at = dict(knudsen=knudsen, speed=speed, temperature=1.5, accommodation=0.7, density=1.0)
+    steps = {name: 0.12 * value for name, value in at.items()} | {"acceleration": 0.03}
+    lengths = dict(steps=1500, burn_in=400 if knudsen >= 1 else 1500, dt=min(0.04, 0.2 * knudsen))
+    options = lengths | dict(cells=20, particles=4000)
+    return Problem(channel, in_channel, steps, at | {"acceleration": acceleration}, options)
+
+
+def vent(density, speed, temperature, normal, tangential):
+    """A reservoir that faces a hot, sliding wall of Cercignani, Lampis and Lord."""
+    inlet = dsmc.Reservoir(density, (0.0, speed), temperature)
+    return dsmc.Flow(
+        dsmc.Gas.dimensionless(0.5), (inlet, dsmc.CLLWall(1.5, -0.5, normal, tangential))
+    )
+
+
+def at_vent(run):
+    gas, walls = run.profiles, run.walls
+    return {
+        "shear": walls.shear_stress[1, 0],
+        "heat": walls.heat_flux[1],
+        "density": gas.density.mean(),
+        "temperature": gas.temperature.mean(),
+    }
+
+
+VENT = Problem(
+    vent,
+    at_vent,
+    dict.fromkeys(("density", "speed", "temperature", "normal", "tangential"), 0.1),
+    dict(density=1.0, speed=0.5, temperature=1.0, normal=0.6, tangential=0.7),
+    dict(steps=1500, burn_in=400, dt=0.04, cells=10, particles=2000, room=2.0),
+)
+
+
+def tube(knudsen, density, temperature, speed):
+    """A shock tube, whose left half starts in this state."""
+    start = dsmc.Profiles(
+        jnp.array([density, 0.6]),
+        jnp.array([[speed, 0, 0], [0, 0, 0]]),
+        jnp.array([temperature, 1.0]),
+    )
+    return dsmc.shock_tube(knudsen)._replace(start=start)
+
+
+def in_tube(run):
+    gas = run.profiles
+    return {
+        "density": gas.density[-1, 10:].mean(),
+        "velocity": gas.velocity[-1, :, 0].mean(),
+        "temperature": gas.temperature[-1, 10:].mean(),
+        "pressure": run.walls.pressure[-1, 1],
+    }
+
+
+TUBE = Problem(
+    tube,
+    in_tube,
+    dict(knudsen=0.03, density=0.15, temperature=0.15, speed=0.1),
+    dict(knudsen=0.2, density=1.4, temperature=1.3, speed=0.0),
+    dict(steps=24, snapshots=2, dt=0.02, cells=20, particles=8000),
+)
+
+
+def lid(knudsen, speed, temperature):
+    return dsmc.Plane(dsmc.Gas.dimensionless(knudsen), top=dsmc.Wall(temperature, speed))
+
+
+def under_lid(run):
+    gas = run.profiles
+    return {
+        "drag": run.surfaces.shear_stress[-6:, 0].mean(),
+        "heat": run.surfaces.heat_flux[-6:].mean(),
+        "velocity": gas.velocity[:, -1, 0].mean(),
+        "temperature": gas.temperature.mean(),
+    }
+
+
+LID = Problem(
+    lid,
+    under_lid,
+    dict(knudsen=0.08, speed=0.1, temperature=0.15),
+    dict(knudsen=0.5, speed=1.0, temperature=1.5),
+    dict(steps=800, burn_in=200, dt=0.05, cells=6, particles=7200),
+)
+
+
+@cache
+def _replicas(make_flow, output, **fixed):
+    """Made once for each shape, so that the cases share their compiled code."""
+
+    def tangent(key, at, lengths):
+        options = {"wrt": sorted(at), "output": output} | lengths | fixed
+        found = dsmc.sensitivity(key, make_flow, at, **options)
+        return found._replace(value=None)
+
+    def difference(key, below, above, lengths):
+        both = jax.tree.map(lambda *x: jnp.stack(x), below, above)
+        runs = jax.lax.map(lambda at: dsmc.run(key, make_flow(**at), **lengths, **fixed), both)
+        change = jax.tree.map(lambda x: x[1] - x[0], jax.vmap(output)(runs))
+        return change | {"status": runs.status.max()}
+
+    return tangent, difference
+
+
+def _split(problem):
+    fixed = dict(problem.options)
+    lengths = {name: fixed.pop(name) for name in ("steps", "burn_in", "dt") if name in fixed}
+    return _replicas(problem.make_flow, problem.output, **fixed), lengths
+
+
+def by_tangents(problem, replicas):
+    """For each parameter and output, the derivative and its standard error."""
+    (tangent, _), lengths = _split(problem)
+    found = kj.estimate(
+        tangent, jax.random.key(0), replicas, args=(problem.at, lengths), on_failure="raise"
+    )
+    return {
+        name: {x: np.array([y[n], found.stderr.gradient[x][n]]) for x, y in means.items()}
+        for means in [found.mean.gradient]
+        for n, name in enumerate(sorted(problem.at))
+    }
+
+
+def by_differences(problem, name, replicas):
+    """For each output, a central difference of plain runs and its standard error."""
+    (_, difference), lengths = _split(problem)
+    step, at = problem.steps[name], problem.at
+    ends = (at | {name: at[name] + sign * step} for sign in (-1, 1))
+    found = kj.estimate(
+        difference, jax.random.key(1), replicas, args=(*ends, lengths), on_failure="raise"
+    )
+    outputs = found.mean.keys() - {"status"}
+    return {x: np.array([found.mean[x], found.stderr[x]]) / (2 * step) for x in outputs}
