@@ -25,10 +25,14 @@ COMMANDS = (
     "flow couette",
     "flow couette --knudsen 0.1 --particles 1e5 --steps 500 --burn-in 0 --replicas 8",
     "flow couette --wall-speed 0.01 --variance-reduction --replicas 4",
+    "flow couette --derivative wall-speed --replicas 4",
     "flow shock-tube --resample-every 3",
 )
 DEFAULTS = (
-    *(f"flow {case}" for case in ("cavity", "cylinder", "normal-shock", "knudsen-pump")),
+    *(
+        f"flow {case}"
+        for case in ("shock-tube", "cavity", "cylinder", "normal-shock", "knudsen-pump")
+    ),
     *(f"moments {case}" for case in ("riemann", "shock", "couette")),
 )
 """These take longer, and are timed only as a user runs them."""

@@ -1,4 +1,4 @@
-"""DSMC beside SPARTA, its scaling, and the gain from variance reduction."""
+"""DSMC beside SPARTA, its scaling, and the gains from variance reduction and from tangents."""
 
 import os
 import sys
@@ -82,12 +82,78 @@ def gain(label: str, replica: partial, signals: tuple[float, ...]) -> None:
 
         variances = [jnp.mean(run(fn, n).variance) for fn, n in zip(both, (100, 400), strict=True)]
         # Turns of about equal length, so that neither alone can fit in a fast spell of the machine.
-        turns = zip(both, (2, 100), strict=True)
+        turns = zip(both, (10, 60), strict=True)
         seconds = best_times(*((lambda f=f, n=n: run(f, n).mean, n) for f, n in turns), repeats=3)
         costs = [
             t * float(v) / (0.01 * signal) ** 2 for t, v in zip(seconds, variances, strict=True)
         ]
         row(f"{label}, signal {signal:g}, to 1% of it", costs[0], "plain DSMC, float32", costs[1])
+
+
+SLAB = {"cells": 20, "particles": 4000, "dt": 0.05}
+PLATES = {"speed": 0.5, "knudsen": 1.0, "left": 1.0, "right": 1.0, "accommodation": 0.9}
+
+
+def plates(
+    speed: float, knudsen: float, left: float, right: float, accommodation: float
+) -> dsmc.Flow:
+    walls = dsmc.Wall(left, -speed), dsmc.Wall(right, speed, accommodation)
+    return dsmc.Flow(dsmc.Gas.dimensionless(knudsen), walls)
+
+
+def mean_stress(run: dsmc.Run) -> jax.Array:
+    return run.profiles.stress[:, 0, 1].mean()
+
+
+def step_costs() -> None:
+    """At Kn = 1, with 200 particles a cell and a sample in every ten steps."""
+    options, work = SLAB | {"steps": STEPS, "burn_in": 0}, SLAB["particles"] * STEPS
+    slow, single = dsmc.couette(1.0, 0.01), options | {"dtype": "float32"}
+    jobs = [
+        lambda key: dsmc.run(key, slow, **single),
+        lambda key: dsmc.run(key, slow, variance_reduction=True, **options),
+        *(
+            partial(dsmc.sensitivity, make_flow=plates, parameters=PLATES, wrt=wrt, **single)
+            for wrt in ("speed", list(PLATES))
+        ),
+    ]
+    plain, reduced, one, five = best_times(*((partial(jax.jit(job), KEY), work) for job in jobs))
+    costs = {
+        "a variance-reduced step, float64": reduced,
+        "a step with one derivative": one,
+        "each further derivative, up to five": (five - one) / 4,
+    }
+    for label, seconds in costs.items():
+        row(f"{label}, per particle", seconds, "a plain step, float32", plain)
+
+
+def beside_differences(name: str) -> None:
+    """The time to 1% of a derivative. The two runs of a difference share their key."""
+    options = SLAB | {"steps": 500, "burn_in": 200, "dtype": "float32"}
+
+    def tangent(key: jax.Array) -> jax.Array:
+        found = dsmc.sensitivity(key, plates, PLATES, wrt=name, output=mean_stress, **options)
+        return found.gradient[0]
+
+    def difference(key: jax.Array) -> jax.Array:
+        def at(value: jax.Array) -> jax.Array:
+            return mean_stress(dsmc.run(key, plates(**PLATES | {name: value}), **options))
+
+        below, above = jax.lax.map(at, PLATES[name] * jnp.array([0.95, 1.05]))
+        return (above - below) / (0.1 * PLATES[name])
+
+    def run(fn: partial, replicas: int) -> kj.Estimate:
+        return kj.estimate(fn, KEY, replicas, devices=1)
+
+    ours, theirs = run(tangent, 100), run(difference, 200)
+    check(name, ours.mean, theirs.mean, 4.5 * jnp.hypot(ours.stderr, theirs.stderr))
+    turns = (tangent, 4), (difference, 10)
+    seconds = best_times(*((lambda f=f, n=n: run(f, n).mean, n) for f, n in turns), repeats=3)
+    costs = [
+        t * float(found.variance / (0.01 * ours.mean) ** 2)
+        for t, found in zip(seconds, (ours, theirs), strict=True)
+    ]
+    row(f"Couette stress by {name}, to 1%", costs[0], "central differences at 5%", costs[1])
 
 
 def main(parts: list[str]) -> None:
@@ -99,7 +165,11 @@ def main(parts: list[str]) -> None:
     if "reduced" in parts:
         gain("Couette stress, Kn = 1", stress, (0.01, 0.001))
         gain("shock tube density, Kn = 0.1", shock, (0.01,))
+    if "derivatives" in parts:
+        step_costs()
+        beside_differences("speed")
+        beside_differences("knudsen")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or ["plain", "reduced"])
+    main(sys.argv[1:] or ["plain", "reduced", "derivatives"])

@@ -41,7 +41,7 @@ def first_attempt(
     state = Search.before_any(problem.guess if start is None else start, grid, box, steps)
     state = attempt(problem, state, settings, first=True)
     if start is not None:
-        # A grid that is too coarse for the density can only have spoilt a good start.
+        # A grid that is too coarse for the density can only have made a good start worse.
         state = state._replace(multipliers=jnp.where(state.solved, state.multipliers, start))
     return state._replace(grid=stored(problem.family, grid, settings))
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from kacjax.core import random
 from kacjax.core.loops import repeat, select, when
@@ -88,7 +88,7 @@ def _interact(seed: random.Seed, simulation: Simulation, now: Progress, dt: Arra
     scheme, particles, memory = simulation.scheme, particles_of(now.state), now.memory
     if simulation.flow.force is not None:
         kick_in = partial(_kick, now.state, dt)
-        push = Push(lax.optimization_barrier(kick_in(simulation.flow)), kick_in)
+        push = Push(kick_in(simulation.flow), kick_in)
         particles, memory = scheme.accelerated(particles, memory, now.cells, push)
     done = scheme.collide(seed, particles, memory, now.cells, now.state.majorants.ravel(), dt)
     tally, grid = done.tally, now.state.majorants.shape

@@ -93,7 +93,9 @@ class Tangents(Carrying):
         """f is constant along a path. A further kick δv changes log f by -δv . ∂ log f / ∂v."""
         at_equilibrium = memory.at_equilibrium & ~push.kick.any()
         memory = memory._replace(at_equilibrium=at_equilibrium)
-        moved = particles._replace(velocities=particles.velocities + push.kick)
+        moved = particles._replace(
+            velocities=lax.optimization_barrier(particles.velocities + push.kick)
+        )
         if not self.directions.of_force:
             return moved, memory
         c0 = self.reference.speed

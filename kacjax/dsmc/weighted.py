@@ -57,7 +57,8 @@ class Weighted(Carrying):
         self, particles: Particles, memory: Memory, cells: Groups, push: Push
     ) -> tuple[Particles, Memory]:
         """f stays constant along a path, and f_eq does not."""
-        before, after = particles.velocities, particles.velocities + push.kick
+        before = particles.velocities
+        after = lax.optimization_barrier(before + push.kick)
         log_ratio = (squared(before) - squared(after)) / self.reference.speed**2
         weights = RATIOS.scaled(particles.weights, log_ratio[:, None])
         return particles._replace(velocities=after, weights=weights), memory

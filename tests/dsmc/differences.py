@@ -128,10 +128,9 @@ LID = Problem(
 def _replicas(make_flow, output, **fixed):
     """Made once for each shape, so that the cases share their compiled code."""
 
-    def tangent(key, at, lengths):
-        options = {"wrt": sorted(at), "output": output} | lengths | fixed
-        found = dsmc.sensitivity(key, make_flow, at, **options)
-        return found._replace(value=None)
+    def tangent(key, moved, at, lengths):
+        options = {"wrt": sorted(moved), "output": output} | lengths | fixed
+        return dsmc.sensitivity(key, make_flow, at | moved, **options)._replace(value=None)
 
     def difference(key, below, above, lengths):
         both = jax.tree.map(lambda *x: jnp.stack(x), below, above)
@@ -148,16 +147,16 @@ def _split(problem):
     return _replicas(problem.make_flow, problem.output, **fixed), lengths
 
 
-def by_tangents(problem, replicas):
+def by_tangents(problem, replicas, names=None):
     """For each parameter and output, the derivative and its standard error."""
     (tangent, _), lengths = _split(problem)
-    found = kj.estimate(
-        tangent, jax.random.key(0), replicas, args=(problem.at, lengths), on_failure="raise"
-    )
+    moved = {name: problem.at[name] for name in names or problem.at}
+    args = moved, problem.at, lengths
+    found = kj.estimate(tangent, jax.random.key(0), replicas, args=args, on_failure="raise")
+    means, errors = found.mean.gradient, found.stderr.gradient
     return {
-        name: {x: np.array([y[n], found.stderr.gradient[x][n]]) for x, y in means.items()}
-        for means in [found.mean.gradient]
-        for n, name in enumerate(sorted(problem.at))
+        name: {x: np.array([means[x][n], errors[x][n]]) for x in means}
+        for n, name in enumerate(sorted(moved))
     }
 
 

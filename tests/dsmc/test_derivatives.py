@@ -84,7 +84,7 @@ def test_the_hard_sphere_tables_in_float32(case, knudsen, published):
 
 @pytest.mark.long
 def test_the_flow_by_heat_and_the_heat_by_flow_obey_onsagers_relation():
-    """A short channel between reservoirs, of which the left one has this pressure and temperature."""
+    """A short channel between reservoirs. The left one has this pressure and temperature."""
 
     def channel(pressure, temperature):
         ends = dsmc.Reservoir(pressure / temperature, temperature=temperature), dsmc.Reservoir()
@@ -128,6 +128,7 @@ def test_derivatives_are_within_two_percent_of_central_differences(case):
         theirs, resolved = by_differences(problem, name, pairs), []
         for output, (value, stderr) in ours.items():
             wanted, noise = theirs[output][0], SIGMAS * math.hypot(stderr, theirs[output][1])
+            print(f"{case} {output} by {name}: {value:.4f} {stderr:.4f}", theirs[output].round(4))
             assert abs(value - wanted) <= 0.02 * abs(wanted) + noise, (name, output, value, wanted)
             resolved.append(noise < abs(wanted))
         assert any(resolved), f"a derivative of 0 in {name} would pass"
@@ -145,19 +146,18 @@ def test_the_spread_stays_bounded_over_20000_steps(knudsen):
 
 @pytest.mark.long
 def test_the_bias_falls_as_particles_are_added():
-    def stress(particles, replicas):
-        at = {"knudsen": 0.2, "wall_speed": 2.0}
-        options = dict(burn_in=600, dt=0.02, cells=10, particles=10 * particles, wrt="wall_speed")
-        options["output"] = lambda run: -run.profiles.stress[:, 0, 1].mean()
-        found = kj.estimate(
-            lambda key: dsmc.sensitivity(key, dsmc.couette, at, 3000, **options), KEY, replicas
-        )
-        return float(found.mean.gradient[0]), float(found.stderr.gradient[0])
-
-    (few, noise), (more, _), (most, least_noise) = stress(100, 96), stress(400, 24), stress(3200, 6)
-    print("bias", few, noise, more, _, most, least_noise)
-    assert abs(few - most) > SIGMAS * math.hypot(noise, least_noise)
-    assert abs(more - most) < abs(few - most)
+    """The largest bias known: of the temperature between fast walls, in the density."""
+    problem = channel_at(1.0, 2.0)
+    wanted, noise = by_differences(problem, "density", 256)["temperature"]
+    errors = []
+    for per_cell, replicas in ((100, 32), (400, 12), (3200, 6)):
+        finer = problem._replace(options=problem.options | {"particles": 20 * per_cell})
+        errors.append(by_tangents(finer, replicas, ["density"])["density"]["temperature"])
+    (few, few_noise), (more, _), (most, most_noise) = errors
+    print("bias", wanted, noise, errors)
+    assert abs(few - most) > SIGMAS * math.hypot(few_noise, most_noise)
+    assert abs(few - wanted) > abs(more - wanted) > abs(most - wanted)
+    assert abs(most - wanted) <= 0.02 * abs(wanted) + SIGMAS * math.hypot(noise, most_noise)
 
 
 @pytest.mark.long

@@ -41,11 +41,11 @@ def may_meet(outline: Outline, ray: Ray, time: Array) -> Array:
 
 
 def first_hit(outline: Outline, ray: Ray, horizon: Array, real: Array) -> Hit:
-    """Follow the ``real`` rays up to the time ``horizon``, in legs.
+    """Follow the ``real`` rays up to the time ``horizon``, in stages.
 
-    A leg tries the few segments that its leaf names, and runs as far as no other can be met: to the
-    rim of the leaf's disc or, if that is farther, to the line of the nearest segment. On a smooth
-    body the second rule closes in as Newton's method does.
+    A stage tries the few segments that its leaf names, and runs as far as no other can be met: to
+    the rim of the leaf's disc or, if that is farther, to the line of the nearest segment. On a
+    smooth body the second rule closes in as Newton's method does.
     """
     nearby, dtype = outline.nearby, ray.x.dtype
     enters, leaves = _within_grid(outline, ray)
@@ -54,7 +54,7 @@ def first_hit(outline: Outline, ray: Ray, horizon: Array, real: Array) -> Hit:
         reached, hit = state
         return real & (reached < jnp.minimum(hit.time, leaves))
 
-    def leg(state: tuple[Array, Hit]) -> tuple[Array, Hit]:
+    def stage(state: tuple[Array, Hit]) -> tuple[Array, Hit]:
         (reached, hit), live = state, going(state)
         here = ray.at(reached)
         leaf = _leaf(outline, here)
@@ -70,7 +70,7 @@ def first_hit(outline: Outline, ray: Ray, horizon: Array, real: Array) -> Hit:
         return jnp.where(live, jnp.where(free > 0, further, np.inf), reached), hit
 
     start = enters, Hit(jnp.full(horizon.shape, NO_SEGMENT, np.int32), horizon)
-    return lax.while_loop(lambda state: lane_max(going(state).any()), leg, start)[1]
+    return lax.while_loop(lambda state: lane_max(going(state).any()), stage, start)[1]
 
 
 def set_down(outline: Outline, segment: Array, ray: Ray) -> tuple[Array, Array]:
