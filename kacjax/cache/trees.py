@@ -1,6 +1,10 @@
-"""Pytrees as JSON. Reading one calls nothing but the constructors of kacjax's named tuples."""
+"""Pytrees as JSON. Reading one calls nothing but the constructors of kacjax's own records.
+
+A record is a named tuple or a dataclass.
+"""
 
 import base64
+import dataclasses
 import json
 import sys
 from typing import Any
@@ -33,8 +37,10 @@ def _described(node: Any) -> Any:
         return ["dict", *map(_described, node.items())]
     if kind in (list, tuple):
         return [kind.__name__, *map(_described, node)]
-    if _named_tuple(kind.__module__, kind.__name__) is kind:
-        return ["named", kind.__module__, kind.__name__, *map(_described, node)]
+    if _record(kind.__module__, kind.__name__) is kind:
+        names = getattr(kind, "_fields", None) or [x.name for x in dataclasses.fields(node)]
+        fields = {name: getattr(node, name) for name in names}
+        return ["record", kind.__module__, kind.__name__, _described(fields)]
     raise TypeError(f"a {kind.__name__} cannot be written as JSON")
 
 
@@ -50,15 +56,21 @@ def _rebuilt(node: Any) -> Any:
             return list(map(_rebuilt, items))
         case ["tuple", *items]:
             return tuple(map(_rebuilt, items))
-        case ["named", module, name, *items]:
-            return _named_tuple(module, name)(*map(_rebuilt, items))
+        case ["record", module, name, fields]:
+            return _record(module, name)(**_rebuilt(fields))
     return node
 
 
-def _named_tuple(module: str, name: str) -> Any:
+def _record(module: str, name: str) -> Any:
     """That class of a module of kacjax which is already imported."""
     is_own = module.startswith("kacjax.") and module in sys.modules
     kind = vars(sys.modules[module]).get(name) if is_own else None
-    if not (isinstance(kind, type) and issubclass(kind, tuple) and hasattr(kind, "_fields")):
-        raise TypeError(f"{module}.{name} is not a named tuple of kacjax")
+    if not (isinstance(kind, type) and kind.__module__ == module and _is_record(kind)):
+        raise TypeError(f"{module}.{name} is not a record of kacjax")
     return kind
+
+
+def _is_record(kind: type) -> bool:
+    if issubclass(kind, tuple):
+        return hasattr(kind, "_fields")
+    return dataclasses.is_dataclass(kind)

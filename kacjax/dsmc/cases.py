@@ -13,11 +13,12 @@ from jax import Array
 from jax.tree_util import Partial
 
 from kacjax.core import checks
+from kacjax.core.types import Real
 from kacjax.dsmc.flow import Flow, Profiles, Wall
 from kacjax.dsmc.gas import Gas
 
 
-def couette(knudsen: Any, wall_speed: Any = 0.2) -> Flow:
+def couette(knudsen: Real, wall_speed: Real = 0.2) -> Flow:
     """Diffuse walls that slide along y at -``wall_speed`` and +``wall_speed``.
 
     >>> import kacjax as kj
@@ -28,20 +29,20 @@ def couette(knudsen: Any, wall_speed: Any = 0.2) -> Flow:
     return Flow(Gas.dimensionless(knudsen), (Wall(velocity=-speed), Wall(velocity=speed)))
 
 
-def fourier(knudsen: Any, wall_temperature_difference: Any = 0.2) -> Flow:
+def fourier(knudsen: Real, wall_temperature_difference: Real = 0.2) -> Flow:
     """Diffuse walls at T0 (1 -+ ``wall_temperature_difference`` / 2)."""
     half = _number("wall_temperature_difference", wall_temperature_difference, -2, 2) / 2
     return Flow(Gas.dimensionless(knudsen), (Wall(1 - half), Wall(1 + half)))
 
 
-def poiseuille(knudsen: Any, acceleration: Any = 0.05) -> Flow:
+def poiseuille(knudsen: Real, acceleration: Real = 0.05) -> Flow:
     """A uniform acceleration along y between diffuse walls. It acts as L |grad p| / p = 2 a."""
     force = Partial(_wave, _number("acceleration", acceleration), 0.0, 0.0)
     return Flow(Gas.dimensionless(knudsen), force=force)
 
 
 def forced(
-    knudsen: Any, acceleration: Any = 0.5, frequency: Any = math.pi, waves: Any = 1.0
+    knudsen: Real, acceleration: Real = 0.5, frequency: Real = math.pi, waves: Real = 1.0
 ) -> Flow:
     """Periodic ends, and a_y = ``acceleration`` cos(``frequency`` t) cos(2 pi ``waves`` x)."""
     given = {"acceleration": acceleration, "frequency": frequency, "waves": waves}
@@ -49,14 +50,14 @@ def forced(
     return Flow(Gas.dimensionless(knudsen), walls=None, force=force)
 
 
-def shock_tube(knudsen: Any, density_difference: Any = 0.5) -> Flow:
+def shock_tube(knudsen: Real, density_difference: Real = 0.5) -> Flow:
     """Specular ends, and gas at rest whose halves start at n0 (1 +- ``density_difference`` / 2)."""
     half = _number("density_difference", density_difference, -2, 2) / 2
     mirror, start = Wall(accommodation=0.0), Profiles(1 + half * np.array([1.0, -1.0]))
     return Flow(Gas.dimensionless(knudsen), (mirror, mirror), start=start)
 
 
-def relaxation(knudsen: Any, anisotropy: Any = 0.5) -> Flow:
+def relaxation(knudsen: Real, anisotropy: Real = 0.5) -> Flow:
     """A uniform periodic gas that starts Gaussian, with P_xx = p0 (1 + ``anisotropy``)."""
     excess = _number("anisotropy", anisotropy, -1, 2) * np.diag([1, -0.5, -0.5])
     start = Profiles(np.ones(1), stress=np.eye(3) + excess)

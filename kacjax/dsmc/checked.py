@@ -14,6 +14,7 @@ from kacjax.dsmc.flow import Flow, Profiles, Wall, numpy_for, temperature_tensor
 from kacjax.dsmc.gas import Gas, check_gas
 from kacjax.dsmc.plane.boundaries import (
     Boundary,
+    CheckedBoundary,
     CLLWall,
     Mirror,
     Periodic,
@@ -30,8 +31,8 @@ class CheckedFlow(NamedTuple):
     """A :class:`Flow` with nothing left open. Concrete numbers stay concrete."""
 
     gas: Gas
-    walls: Wall | None
-    """Each field holds the values of both walls. For other ends, the walls most like them."""
+    walls: CheckedBoundary | None
+    """One Wall with the values of both in each field. For other ends, the walls most like them."""
     length: Any
     density: Any
     temperature: Any

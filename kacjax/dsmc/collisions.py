@@ -153,7 +153,7 @@ class Attempts(NamedTuple):
         """The tally before any is made."""
         return Tally(self.ends[-1], jnp.int32(0), jnp.int32(0), self.majorants, self.overrun)
 
-    def count(self, tally: Tally, attempts: Attempt, outcomes: Outcome) -> Tally:
+    def tallied(self, tally: Tally, attempts: Attempt, outcomes: Outcome) -> Tally:
         """The tally with these outcomes added."""
         too_fast = outcomes.speed_squared > take(self.majorants, attempts.cell) ** 2
         violated = too_fast & (speed_exponent(self.gas) > 0)
@@ -168,7 +168,7 @@ class Attempts(NamedTuple):
 def collide_in_cells(attempts: Attempts, velocities: Array) -> tuple[Array, Tally]:
     """Make the attempts, one after another."""
     first, last, rule = jnp.int32(0), attempts.ends[-1], partial(collide, attempts.gas)
-    events = PairEvents(attempts.draw, rule, first, last, BLOCK, attempts.count)
+    events = PairEvents(attempts.draw, rule, first, last, BLOCK, attempts.tallied)
     return in_order(events, velocities, attempts.blank_tally())
 
 

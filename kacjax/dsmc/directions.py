@@ -147,9 +147,9 @@ def _boundaries_are_regular(flow: Flow | Plane, moved: list[list[bool]]) -> Any:
     valid: Any = True
     for own, flags in zip(_parts(flow, Wall | CLLWall | Reservoir), moved, strict=True):
         is_moved = type(own)(*flags)
-        if isinstance(own, Wall) and is_moved.accommodation:  # type: ignore[union-attr]
+        if isinstance(own, Wall) and is_moved.accommodation:
             valid &= within("for a derivative in it, accommodation", own.accommodation, 1)
-        if isinstance(own, Reservoir) and own.density is not None and is_moved.density:  # type: ignore[union-attr]
+        if isinstance(own, Reservoir) and own.density is not None and is_moved.density:
             valid &= within(
                 "for a derivative in it, a reservoir's density", own.density, np.inf, True
             )

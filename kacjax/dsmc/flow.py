@@ -1,24 +1,42 @@
 """What is simulated: a gas, its walls, a force and a start. x is across the gap, y along it."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeAlias
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from kacjax.core import checks
+from kacjax.core.types import AnyArray, Real
 from kacjax.dsmc.gas import Gas
+
+if TYPE_CHECKING:
+    from kacjax.dsmc.plane.boundaries import Boundary
+else:
+    Boundary = Any  # Its module imports this one.
+
+Vector: TypeAlias = AnyArray | Sequence[Real]
+"""The components of a velocity or an acceleration."""
+
+WallTemperature: TypeAlias = Real | Callable[[Array, Array], Real]
+"""A number, or a function of the position and the time that gives one."""
+
+WallVelocity: TypeAlias = Real | Vector | Callable[[Array, Array], Real | Vector]
+"""A speed along the wall, or a pair (along, z); or a function of the position and the time."""
+
+Force: TypeAlias = Callable[[Array, Array], Vector]
+"""The acceleration, as a function of one position and the time."""
 
 
 class Wall(NamedTuple):
     """A wall that re-emits a fraction ``accommodation`` diffusely, and mirrors the rest."""
 
-    temperature: Any = None
+    temperature: WallTemperature | None = None
     """By default the flow's. It may be a function of the position and the time."""
-    velocity: Any = 0.0
+    velocity: WallVelocity = 0.0
     """Along the wall, which in one dimension is along y; or a pair, with z; or such a function."""
-    accommodation: Any = 1.0
+    accommodation: Real = 1.0
 
 
 class Profiles(NamedTuple):
@@ -46,16 +64,16 @@ class Flow(NamedTuple):
     """
 
     gas: Gas
-    walls: tuple[Any, Any] | None = (Wall(), Wall())
+    walls: "tuple[Boundary, Boundary] | None" = (Wall(), Wall())
     """At x = 0 and at ``length``: each a wall of either kind, a mirror, a reservoir or a vacuum.
 
     None makes the ends periodic.
     """
-    length: Any = 1.0
-    density: Any = 1.0
-    temperature: Any = 1.0
+    length: Real = 1.0
+    density: Real = 1.0
+    temperature: Real = 1.0
     """With ``density``, the reference equilibrium, at rest."""
-    force: Callable[[Array, Array], Any] | None = None
+    force: Force | None = None
     """``force(x, t)`` gives the three components of the acceleration at one position."""
     start: Profiles | None = None
     """The moments at time 0, on any number of cells. The default is the reference equilibrium.
@@ -65,7 +83,7 @@ class Flow(NamedTuple):
     """
 
     @property
-    def knudsen(self) -> Any:
+    def knudsen(self) -> Real:
         """1 / (sqrt(2) pi d^2 n L), in the reference equilibrium."""
         return self.gas.mean_free_path(self.density, self.temperature) / self.length
 

@@ -1,13 +1,15 @@
 """Molecular models: hard spheres, variable hard spheres (VHS) and variable soft spheres (VSS)."""
 
 import math
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, overload
 
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from jax.scipy.special import gammaln
 
 from kacjax.core import checks
+from kacjax.core.types import Real
 
 BOLTZMANN = 1.380649e-23
 MODELS = ("hard-sphere", "vhs", "vss")
@@ -29,15 +31,15 @@ class Gas(NamedTuple):
     4.17
     """
 
-    mass: Any
-    diameter: Any
+    mass: Real
+    diameter: Real
     """At the reference temperature."""
-    omega: Any = 0.5
+    omega: Real = 0.5
     """Viscosity grows as T^omega: 1/2 for hard spheres, 1 for Maxwell molecules."""
-    alpha: Any = None
+    alpha: Real | None = None
     """The VSS scattering exponent. None is isotropic scattering, as 1 is, but faster."""
-    reference_temperature: Any = 273.15
-    boltzmann: Any = BOLTZMANN
+    reference_temperature: Real = 273.15
+    boltzmann: Real = BOLTZMANN
 
     @classmethod
     def noble(cls, name: str, model: str = "vhs") -> "Gas":
@@ -54,7 +56,7 @@ class Gas(NamedTuple):
         return cls(mass, math.sqrt(area), omega, alpha if model == "vss" else None)
 
     @classmethod
-    def dimensionless(cls, knudsen: Any, omega: Any = 0.5, alpha: Any = None) -> "Gas":
+    def dimensionless(cls, knudsen: Real, omega: Real = 0.5, alpha: Real | None = None) -> "Gas":
         """The gas whose mean free path is ``knudsen`` at unit density and temperature.
 
         There c0 = sqrt(2 k T / m) and p0 = n k T are 1 too. ``knudsen`` may be infinite.
@@ -63,11 +65,15 @@ class Gas(NamedTuple):
         checks.require("knudsen", knudsen, "positive", lambda x: x > 0)
         return cls(2.0, (math.sqrt(2) * math.pi * knudsen) ** -0.5, omega, alpha, 1.0, 1.0)
 
-    def thermal_speed(self, temperature: Any) -> Any:
+    @overload
+    def thermal_speed(self, temperature: Array) -> Array: ...
+    @overload
+    def thermal_speed(self, temperature: Real) -> Real: ...
+    def thermal_speed(self, temperature: Real) -> Real:
         """The most probable speed, sqrt(2 k T / m)."""
         return (2 * temperature * (self.boltzmann / self.mass)) ** 0.5
 
-    def mean_free_path(self, density: Any, temperature: Any) -> Any:
+    def mean_free_path(self, density: Real, temperature: Real) -> Real:
         """1 / (sqrt(2) pi d^2 n), with the diameter d that the gas has at this temperature."""
         softening = (self.reference_temperature / temperature) ** (self.omega - 0.5)
         inverse = math.sqrt(2) * math.pi * self.diameter**2 * density * softening

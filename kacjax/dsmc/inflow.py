@@ -20,7 +20,7 @@ from kacjax.core.loops import once
 from kacjax.core.variates import exponential, unit_circle
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.particles import squared
-from kacjax.dsmc.plane.boundaries import Boundary, Reservoir
+from kacjax.dsmc.plane.boundaries import Boundary, CheckedBoundary, Reservoir
 from kacjax.dsmc.region import Side
 
 _ROOT_PI = math.sqrt(math.pi)
@@ -70,8 +70,9 @@ def inlets_of(
     for own, side in zip(boundaries, sides, strict=False):
         if isinstance(own, Reservoir):
             axis, sign = side.number // 2, 1 - 2 * (side.number % 2)
-            velocity = sign * own.velocity[axis], own.velocity[1 - axis], own.velocity[2]
-            numbers = side.start, side.end, own.density, gas.thermal_speed(own.temperature)
+            stream: CheckedBoundary = own
+            velocity = sign * stream.velocity[axis], stream.velocity[1 - axis], stream.velocity[2]
+            numbers = side.start, side.end, stream.density, gas.thermal_speed(stream.temperature)
             reals = (jnp.asarray(x, dtype) for x in (*numbers, *velocity))
             found.append(Inlets(jnp.int32(side.number), *reals))
     return jax.tree.map(lambda *x: jnp.stack(x), *found) if found else None

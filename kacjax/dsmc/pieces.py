@@ -18,19 +18,26 @@ from kacjax.dsmc.results import on_grid
 from kacjax.dsmc.simulation import Counts, Progress, Simulation
 from kacjax.dsmc.smoothing import Stabilisation
 from kacjax.dsmc.sorting import FIRST_SORT
-from kacjax.dsmc.state import AnyState, as_state, particles_of, ready_to_step, with_particles
+from kacjax.dsmc.state import (
+    AnyState,
+    SameState,
+    as_state,
+    particles_of,
+    ready_to_step,
+    with_particles,
+)
 from kacjax.dsmc.stepping import MAX_STEPS, advance, resample_cells, seed_of_steps
 
 
 def step(
     key: Array,
     flow: Flow | Plane,
-    state: AnyState,
+    state: SameState,
     steps: ArrayLike = 1,
     *,
     smoothing: bool = True,
     entropy: bool = True,
-) -> tuple[Any, Counts]:
+) -> tuple[SameState, Counts]:
     """Advance a state. One call for many steps is faster than many calls.
 
     Args:
@@ -68,15 +75,15 @@ def _step(
 
 
 def resample(
-    key: Array, flow: Flow | Plane, state: AnyState, moments: int = 13
-) -> tuple[Any, Counts]:
+    key: Array, flow: Flow | Plane, state: SameState, moments: int = 13
+) -> tuple[SameState, Counts]:
     """Give each cell's particles new velocities from the Wasserstein-entropy closure.
 
     They match the cell's set of 5, 10, 13 (to the heat flux), 14 or 35 (to fourth order)
     ``moments``. Mass, momentum and energy are conserved to rounding.
     """
-    key, checked, state = _checked(key, flow, state, True)
-    return _resample(key, checked, state, as_moment_set("moments", moments, state))
+    key, checked, ready = _checked(key, flow, state, True)
+    return _resample(key, checked, ready, as_moment_set("moments", moments, ready))
 
 
 @partial(jax.jit, static_argnames="moments")

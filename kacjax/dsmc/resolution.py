@@ -10,7 +10,7 @@ from typing import Any
 from kacjax.core import checks
 from kacjax.dsmc.checked import CheckedFlow
 from kacjax.dsmc.flow import Wall, numpy_for
-from kacjax.dsmc.plane.boundaries import CLLWall, Reservoir
+from kacjax.dsmc.plane.boundaries import CheckedBoundary, CLLWall, Reservoir
 
 MAX_CELLS = 2**20
 PER_CELL = 200
@@ -49,7 +49,7 @@ def shortest_path(flow: CheckedFlow) -> Any:
     return flow.gas.mean_free_path(densest, flow.temperature)
 
 
-def _reservoirs(flow: CheckedFlow) -> list[Reservoir]:
+def _reservoirs(flow: CheckedFlow) -> list[CheckedBoundary]:
     return [end for end in flow.boundaries or () if isinstance(end, Reservoir)]
 
 

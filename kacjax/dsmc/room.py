@@ -8,7 +8,7 @@ import numpy as np
 from kacjax.core import checks
 from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.flow import Wall, numpy_for
-from kacjax.dsmc.plane.boundaries import CLLWall, Mirror, Reservoir, Vacuum
+from kacjax.dsmc.plane.boundaries import CheckedBoundary, CLLWall, Mirror, Reservoir, Vacuum
 from kacjax.dsmc.region import gas_volume, mean_start_density, region_of
 from kacjax.dsmc.wall_states import wall_states
 
@@ -55,14 +55,16 @@ def _fullest(flow: AnyFlow, shape: tuple[int, ...], states: dict[int, Any]) -> t
     """
     region, gas, boundaries = region_of(flow, shape), flow.gas, flow.boundaries or ()
     density = float(mean_start_density(flow))
-    reservoirs = {n: own for n, own in enumerate(boundaries) if isinstance(own, Reservoir)}
+    reservoirs: dict[int, CheckedBoundary] = {
+        n: own for n, own in enumerate(boundaries) if isinstance(own, Reservoir)
+    }
     if not reservoirs:
         return density, 0.0
 
     def on(*kinds: type) -> np.ndarray:
         return np.array([isinstance(own, kinds) for own in boundaries])[region.boundary]
 
-    def crossings(own: Reservoir, normal: np.ndarray) -> np.ndarray:
+    def crossings(own: CheckedBoundary, normal: np.ndarray) -> np.ndarray:
         c = gas.thermal_speed(own.temperature)
         s = normal @ own.velocity[:2] / c
         return own.density * c * (np.exp(-(s**2)) / _ROOT_PI + s * (1 + _erf(s))) / 2

@@ -137,7 +137,7 @@ def _made(
 def _through(output: Callable[[Any], PyTree], run: AnyRun, changes: Any) -> tuple[PyTree, PyTree]:
     """The output of a run, and its derivatives by the chain rule."""
     leaves, structure = jax.tree.flatten(run, is_leaf=lambda x: x is None)
-    columns = structure.flatten_up_to(changes)
+    columns = structure.flatten_up_to(changes)  # type: ignore[attr-defined]
     places = [n for n, column in enumerate(columns) if column is not None]
 
     def of_fields(*fields: Array) -> PyTree:

@@ -12,10 +12,10 @@ from kacjax.core import random
 from kacjax.core.flagged import change_flagged
 from kacjax.core.groups import Groups
 from kacjax.core.loops import floor_index, lane_max
-from kacjax.dsmc.flow import Wall
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
 from kacjax.dsmc.particles import Particles
+from kacjax.dsmc.plane.boundaries import CheckedBoundary
 from kacjax.dsmc.scheme import Scheme, counted_by_wall
 from kacjax.dsmc.walls import Received, Surface, reflect
 from kacjax.dsmc.weights import Arrivals, Weight
@@ -74,7 +74,7 @@ class _Impacts(NamedTuple):
 class WalledSlab(_Slab):
     """The :class:`Geometry` of two plane walls."""
 
-    walls: Wall
+    walls: CheckedBoundary
     """Each field holds the values of both."""
     gas: Gas
     tally_axes: tuple[int, ...]
@@ -153,7 +153,7 @@ class WalledSlab(_Slab):
         return change_flagged(leave_wall, outside, particles)
 
 
-def _surface(gas: Gas, walls: Wall, x: Array) -> Surface:
+def _surface(gas: Gas, walls: CheckedBoundary, x: Array) -> Surface:
     """The wall that each of these positions has passed."""
     far = x > 0
 

@@ -50,7 +50,7 @@ def init(
     variance_reduction: bool = False,
     dtype: DTypeLike | None = None,
     room: int | None = None,
-) -> Any:
+) -> AnyState:
     """Draw the particles of ``flow.start``. A cell or step that is too coarse gives a warning.
 
     It gives a :class:`State`, or for a flow with an opening an :class:`OpenState`.

@@ -1,7 +1,7 @@
 """The state of one replica, and the checks of a state that a user hands in."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -60,6 +60,8 @@ class OpenState(NamedTuple):
 
 
 AnyState = State | OpenState
+SameState = TypeVar("SameState", bound=AnyState)
+"""A function gives back the kind of state that it was given."""
 
 
 def particles_of(state: AnyState) -> Particles:

@@ -11,7 +11,7 @@ from kacjax.dsmc import resolution
 from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.flow import numpy_for
 from kacjax.dsmc.plane import resolution as plane_resolution
-from kacjax.dsmc.plane.boundaries import Periodic, Reservoir, Vacuum
+from kacjax.dsmc.plane.boundaries import CheckedBoundary, Periodic, Reservoir, Vacuum
 from kacjax.dsmc.plane.checked import CheckedPlane
 from kacjax.dsmc.region import region_of
 from kacjax.dsmc.room import nominal_density
@@ -90,8 +90,10 @@ def _openings_are_mild(flow: AnyFlow) -> Any:
                 "variance_reduction cannot be used with a Vacuum, which is far from equilibrium"
             )
         if isinstance(own, Reservoir):
-            speed, density = (own.velocity**2).sum() ** 0.5 / flow.speed, own.density / flow.density
-            spread = emitted_spread(speed, own.temperature / flow.temperature)
+            stream: CheckedBoundary = own
+            speed = (stream.velocity**2).sum() ** 0.5 / flow.speed
+            density = stream.density / flow.density
+            spread = emitted_spread(speed, stream.temperature / flow.temperature)
             # The weights are those of a wall like it, over its density.
             mild &= spread**2 + (1 - density) ** 2 <= (_MOST_EMITTED_SPREAD * density) ** 2
     if not checks.is_traced(mild) and not mild:

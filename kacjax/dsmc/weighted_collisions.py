@@ -87,7 +87,7 @@ def collide_with_weights(
 
     def count(total: tuple[Tally, Balance], events: Event, done: tuple) -> tuple[Tally, Balance]:
         (tally, balance), (outcomes, cut, change), cell = total, done, events.attempt.cell
-        tally = attempts.count(tally, events.attempt, outcomes)
+        tally = attempts.tallied(tally, events.attempt, outcomes)
         tally = tally._replace(violations=tally.violations + cut.sum(dtype=np.int32))
         lost = add_by_group(balance.lost, cell, change.lost, jnp.ones(cell.shape, bool))
         return tally, Balance(lost, balance.extra_collisions + change.extra_collisions.sum(axis=0))

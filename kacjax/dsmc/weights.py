@@ -33,7 +33,7 @@ class Arithmetic(NamedTuple):
 
     one: float
     times: Callable[[Array, Array], Array]
-    exp: Callable[[Array], Array]
+    exp: Callable[[Array | float], Array]
     least: float
     """The least factor that a rule may apply."""
     most: float

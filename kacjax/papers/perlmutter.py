@@ -156,7 +156,7 @@ def figures_2_and_3(experiment: Experiment) -> Iterator[Section]:
     for width in TABLE_I:
         result = experiment.estimate(_walk, roulette, width, positions, ESTIMATORS["roulette"])
         mean, stderr = result.mean["density"], result.stderr["density"]
-        profile = diffusion.solve(width, fine).density
+        profile = np.asarray(diffusion.solve(width, fine).density)
         style["color"] = right.plot(fine, profile, lw=1)[0].get_color()
         right.errorbar(positions, mean, 1.96 * stderr, label=f"$l$ = {width:g}", **style)
         for n in (0, 5, 9):

@@ -12,6 +12,7 @@ from jax import Array
 
 from kacjax import dsmc
 from kacjax.core.types import Real
+from kacjax.dsmc.state import AnyState
 from kacjax.papers.closure_shift import VISCOSITY
 from kacjax.papers.findings import Experiment, Row, Section, mean_row, panels
 from kacjax.papers.profiles import CELLS, centres, difference, draw
@@ -34,7 +35,7 @@ def _weights(stabilisation: str, samples: int, key: Array) -> dict[str, Array]:
     flow = dsmc.couette(0.1128, 0.01)
     start = dsmc.init(key, flow, cells=30, particles=_PER_CELL * 30, variance_reduction=True)
 
-    def sample(state: dsmc.State, _: None) -> tuple[dsmc.State, tuple[Array, Array]]:
+    def sample(state: AnyState, _: None) -> tuple[AnyState, tuple[Array, Array]]:
         state, _counts = dsmc.step(
             key, flow, state, _STEPS_PER_SAMPLE, **_STABILISATIONS[stabilisation]
         )

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from kacjax import dsmc
+from kacjax.dsmc.state import AnyState
 from kacjax.ensemble.summary import Estimate
 from kacjax.papers import closure_shift
 from kacjax.papers.findings import Cause, Experiment, Row, Section, panels
@@ -65,7 +66,7 @@ def _own_particles(key: Array, flow: dsmc.Flow, dealt: Array) -> dict[str, Array
     """A run with no closure. If ``dealt``, each cell's own velocities are handed out afresh."""
     key, shuffling = jax.random.split(key)
 
-    def interval(state: dsmc.State, turn: tuple[Array, Array]) -> tuple[dsmc.State, None]:
+    def interval(state: AnyState, turn: tuple[Array, Array]) -> tuple[AnyState, None]:
         steps, own = turn
         cell = jnp.minimum(jnp.floor(state.positions * CELLS), CELLS - 1)
         takers, givers = jnp.argsort(cell + jax.random.uniform(own, (2, len(cell))) / 2)

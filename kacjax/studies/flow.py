@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any, ClassVar, Literal, get_args
+from typing import Any, ClassVar, Literal, cast, get_args
 
 import numpy as np
 from jax import Array
@@ -241,10 +241,10 @@ class Flow(Study):
         drive = [getattr(self, name) for name in _DRIVES[self.case] if name not in _WALLS]
         flow = getattr(dsmc, self.case.replace("-", "_"))(knudsen, *drive)
         if self.case not in _IN_TIME:
-            sliding: Any = dsmc.couette(knudsen, self.wall_speed).walls
-            heated: Any = dsmc.fourier(knudsen, self.wall_temperature_difference).walls
+            sliding: Any = dsmc.couette(knudsen, cast(float, self.wall_speed)).walls
+            heated: Any = dsmc.fourier(knudsen, cast(float, self.wall_temperature_difference)).walls
             walls = (
-                dsmc.Wall(hot.temperature, moving.velocity, self.accommodation)
+                dsmc.Wall(hot.temperature, moving.velocity, cast(float, self.accommodation))
                 for hot, moving in zip(heated, sliding, strict=True)
             )
             flow = flow._replace(walls=tuple(walls))

@@ -124,7 +124,8 @@ class NormalShock(SampledFlow):
 
 def _outputs(flow: dsmc.Flow, run: Any) -> dict[str, Any]:
     profiles, density = flow_results.profiles(run.profiles), run.profiles.density
-    upstream, downstream = (end.density for end in flow.walls)  # type: ignore[union-attr]
+    reservoirs: Any = flow.walls
+    upstream, downstream = (end.density for end in reservoirs)
     # How far the shock is from the middle, in cells, follows from the mass in the box.
     cells = density.shape[1]
     offsets = cells * (0.5 - ((density - upstream) / (downstream - upstream)).mean(axis=1))

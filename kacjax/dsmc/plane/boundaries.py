@@ -1,27 +1,28 @@
 """What can bound a gas, besides Maxwell's :class:`Wall`, and the check of each."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 from kacjax.core import checks
-from kacjax.dsmc.flow import Wall
+from kacjax.core.types import Real
+from kacjax.dsmc.flow import Vector, Wall, WallTemperature, WallVelocity
 from kacjax.dsmc.plane.fixed import with_fixed
 
 
 class CLLWall(NamedTuple):
     """The wall of Cercignani, Lampis and Lord. It is diffuse at (1, 1), and a mirror at (0, 0)."""
 
-    temperature: Any = None
+    temperature: WallTemperature | None = None
     """As for a :class:`Wall`."""
-    velocity: Any = 0.0
+    velocity: WallVelocity = 0.0
     """As for a :class:`Wall`."""
-    normal_accommodation: Any = 1.0
+    normal_accommodation: Real = 1.0
     """alpha_n, of the energy of the normal motion: from 0 to 1."""
-    tangential_accommodation: Any = 1.0
+    tangential_accommodation: Real = 1.0
     """sigma_t, of the tangential momentum: from 0 to 2. Above 1, molecules scatter backwards."""
 
 
@@ -46,15 +47,18 @@ class Vacuum:
 class Reservoir(NamedTuple):
     """An opening to a gas in equilibrium. Molecules leave freely, and those of that gas enter."""
 
-    density: Any = None
+    density: Real | None = None
     """By default the flow's."""
-    velocity: Any = (0.0, 0.0, 0.0)
+    velocity: Vector = (0.0, 0.0, 0.0)
     """Along x, y and z. The last may be left out."""
-    temperature: Any = None
+    temperature: Real | None = None
     """By default the flow's."""
 
 
 Boundary = Wall | CLLWall | Mirror | Periodic | Reservoir | Vacuum
+
+CheckedBoundary: TypeAlias = Any
+"""A boundary after its check. It keeps its class, but its numbers are arrays, and none is None."""
 
 
 @with_fixed("start", "end")

@@ -10,6 +10,7 @@ from jax import Array
 from jax.tree_util import Partial
 
 from kacjax.core import checks
+from kacjax.core.types import Real
 from kacjax.dsmc.cases import _number
 from kacjax.dsmc.flow import Flow, Profiles, Wall, numpy_for
 from kacjax.dsmc.gas import Gas
@@ -24,7 +25,7 @@ _SHOCK_BOX = 8
 """In thicknesses of the shock."""
 
 
-def cavity(knudsen: Any, wall_speed: Any = 0.2) -> Plane:
+def cavity(knudsen: Real, wall_speed: Real = 0.2) -> Plane:
     """A unit square of diffuse walls, whose lid slides along x at ``wall_speed``.
 
     >>> import kacjax as kj
@@ -35,10 +36,10 @@ def cavity(knudsen: Any, wall_speed: Any = 0.2) -> Plane:
 
 
 def cylinder(
-    knudsen: Any,
-    speed_ratio: Any = 2.0,
+    knudsen: Real,
+    speed_ratio: Real = 2.0,
     segments: int = 100,
-    accommodation: Any = 1.0,
+    accommodation: Real = 1.0,
     reach: float | None = None,
 ) -> Plane:
     """A cylinder of unit diameter, at the temperature of a stream along x.
@@ -76,7 +77,7 @@ def cylinder(
     )
 
 
-def cylinder_reach(knudsen: Any, speed_ratio: Any) -> float:
+def cylinder_reach(knudsen: Real, speed_ratio: Real) -> float:
     """How many diameters away the sides must be, up to a box of about 200 cells on a side."""
     if checks.is_traced(knudsen, speed_ratio):
         raise ValueError("reach sets the mesh, so give it when knudsen or speed_ratio is traced")
@@ -113,7 +114,7 @@ def box_error(knudsen: float, speed_ratio: float, reach: Any) -> Any:
 
 
 def knudsen_pump(
-    knudsen: Any, wall_temperature_difference: Any = 0.5, aspect_ratio: float = 5.0
+    knudsen: Real, wall_temperature_difference: Real = 0.5, aspect_ratio: float = 5.0
 ) -> Plane:
     """A closed channel of unit width, and ``aspect_ratio`` long, whose walls grow hotter along x.
 
@@ -129,7 +130,7 @@ def knudsen_pump(
 
 
 def normal_shock(
-    mach: Any = 2.0, omega: Any = 0.5, alpha: Any = None, length: Any | None = None
+    mach: Real = 2.0, omega: Real = 0.5, alpha: Real | None = None, length: Real | None = None
 ) -> Flow:
     """A standing shock, between reservoirs that obey the Rankine-Hugoniot conditions.
 
@@ -155,7 +156,7 @@ def normal_shock(
     return Flow(gas, ends, length, start=Profiles(densities, velocities, temperatures))
 
 
-def jump_conditions(mach: Any) -> tuple[Any, Any]:
+def jump_conditions(mach: Real) -> tuple[Real, Real]:
     """The ratios of density and of temperature across a shock in a monatomic gas."""
     compression = (GAMMA + 1) * mach**2 / ((GAMMA - 1) * mach**2 + 2)
     return compression, (2 * GAMMA * mach**2 - (GAMMA - 1)) / (GAMMA + 1) / compression

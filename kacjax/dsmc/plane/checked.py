@@ -11,7 +11,14 @@ from jax import Array
 from kacjax.core import checks
 from kacjax.dsmc.flow import Profiles, Wall, numpy_for, temperature_tensor
 from kacjax.dsmc.gas import Gas, check_gas
-from kacjax.dsmc.plane.boundaries import Boundary, CLLWall, Mirror, as_boundary, wall_state
+from kacjax.dsmc.plane.boundaries import (
+    Boundary,
+    CheckedBoundary,
+    CLLWall,
+    Mirror,
+    as_boundary,
+    wall_state,
+)
 from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.plane.layout import Layout, along, as_layout
 
@@ -66,7 +73,7 @@ def as_plane(plane: Any) -> tuple[CheckedPlane, Any]:
     return checked, valid & posed
 
 
-def states_along(layout: Layout, number: int, wall: Wall | CLLWall) -> tuple[Any, Any]:
+def states_along(layout: Layout, number: int, wall: CheckedBoundary) -> tuple[Any, Any]:
     """Temperatures (n,) and velocities (n, 2) at points of the wall of this number, at time 0."""
     if not (callable(wall.temperature) or callable(wall.velocity)):
         return wall.temperature[None], wall.velocity[None]

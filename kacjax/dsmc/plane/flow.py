@@ -1,11 +1,10 @@
 """What is simulated in two dimensions. x and y span the plane, and z is the third velocity."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
-from jax import Array
-
-from kacjax.dsmc.flow import Profiles, Wall
+from kacjax.core.types import AnyArray, Real
+from kacjax.dsmc.flow import Force, Profiles, Wall
 from kacjax.dsmc.gas import Gas
 from kacjax.dsmc.plane.boundaries import Boundary, CLLWall, Mirror, Stretch
 from kacjax.dsmc.plane.fixed import with_fixed
@@ -18,7 +17,7 @@ Side = Boundary | Sequence[Stretch]
 class Body(NamedTuple):
     """A solid polygon inside the box, which touches neither the box nor another body."""
 
-    vertices: Any
+    vertices: AnyArray | Sequence[Sequence[float]]
     """Shape (n, 2), in either sense. Segment i runs from vertex i to the next, or to the first."""
     wall: Wall | CLLWall | Mirror = Wall()
     """A positive velocity slides the surface counter-clockwise."""
@@ -50,18 +49,18 @@ class Plane(NamedTuple):
     bottom: Side = Wall()
     top: Side = Wall()
     bodies: Sequence[Body] = ()
-    density: Any = 1.0
-    temperature: Any = 1.0
+    density: Real = 1.0
+    temperature: Real = 1.0
     """With ``density``, the reference equilibrium, at rest."""
-    force: Callable[[Array, Array], Any] | None = None
+    force: Force | None = None
     """``force(position, t)`` gives the three components of the acceleration at one (x, y)."""
     start: Profiles | None = None
     """As for a :class:`Flow`, with two leading axes: any number of cells along x and along y."""
-    length: Any = None
+    length: Real | None = None
     """The length in the Knudsen number. By default the size along x."""
 
     @property
-    def knudsen(self) -> Any:
+    def knudsen(self) -> Real:
         """1 / (sqrt(2) pi d^2 n L), in the reference equilibrium."""
         length = self.size[0] if self.length is None else self.length
         return self.gas.mean_free_path(self.density, self.temperature) / length

@@ -58,7 +58,8 @@ def shock_thickness(flow: Flow, density: Array) -> Array:
     ``density`` is one profile, or snapshots of it. A shock wanders, so each is centred where its
     mass puts it. The slope is that of a fit, because noise raises the largest difference of cells.
     """
-    upstream, downstream = (end.density for end in flow.walls)  # type: ignore[union-attr]
+    reservoirs: Any = flow.walls
+    upstream, downstream = (end.density for end in reservoirs)
     rise = (jnp.atleast_2d(density) - upstream) / (downstream - upstream)
     cells = rise.shape[1]
     x = (jnp.arange(cells, dtype=rise.dtype)[None] + 0.5) / cells

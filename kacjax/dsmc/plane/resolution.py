@@ -150,7 +150,7 @@ def too_coarse(plane: CheckedPlane, cells: tuple[int, int], dt: Any) -> list[str
     ] + leaks(plane.layout, cells, float(path))
 
 
-def mesh(plane: Plane, cells: Any = None) -> Mesh:
+def mesh(plane: Plane, cells: int | tuple[int, int] | None = None) -> Mesh:
     """The cells and boundary segments on which a run of this plane reports.
 
     Args:
