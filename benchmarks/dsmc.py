@@ -2,7 +2,9 @@
 
 import os
 import sys
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -11,6 +13,10 @@ import kacjax as kj
 from benchmarks import sparta
 from benchmarks.harness import best_times, check, row, times
 from kacjax import dsmc
+from kacjax.core.types import Real
+
+Options = dict[str, Any]
+Replica = Callable[..., Any]
 
 KEY = jax.random.key(0)
 WALLS = dsmc.Wall(velocity=-500.0), dsmc.Wall(velocity=500.0)
@@ -20,7 +26,7 @@ PARTICLES, STEPS, TURNS = 50_000, 2000, 4
 
 @partial(jax.jit, static_argnums=(0, 1))
 def argon(particles: int, dtype: str, flow: dsmc.Flow, steps: int, sample_every: int) -> dsmc.Run:
-    grid = {"particles": particles, "cells": 50, "dt": 2.59e-9, "dtype": dtype}
+    grid: Options = {"particles": particles, "cells": 50, "dt": 2.59e-9, "dtype": dtype}
     return dsmc.run(KEY, flow, steps, burn_in=0, sample_every=sample_every, **grid)
 
 
@@ -30,7 +36,8 @@ def beside_sparta(sampled: bool) -> None:
         dtype: partial(argon, PARTICLES, dtype, ARGON, STEPS, 10 if sampled else STEPS)
         for dtype in ("float32", "float64")
     }
-    ours, theirs = {dtype: [] for dtype in jobs}, []
+    ours: dict[str, list[float]] = {dtype: [] for dtype in jobs}
+    theirs = []
     for _ in range(TURNS):
         for dtype, job in jobs.items():
             ours[dtype] += best_times((job, work), repeats=1)
@@ -52,9 +59,8 @@ def scaling() -> None:
     arguments = [(particles, "float32", ARGON, 100, 10) for particles in (10**6, 10**5)]
     large, small = best_times(*((partial(argon, *x), 100) for x in arguments), repeats=3)
     row("a step of 1e5 particles", small, "1e6 particles", large)
-    large, small = (
-        argon.lower(*x).compile().memory_analysis().temp_size_in_bytes for x in arguments
-    )
+    analyses: list[Any] = [argon.lower(*x).compile().memory_analysis() for x in arguments]
+    large, small = (analysis.temp_size_in_bytes for analysis in analyses)
     figures = (
         f"{small / 1e6:.3g} MB | 1e6 particles | {large / 1e6:.3g} MB | {times(large / small)}"
     )
@@ -62,22 +68,30 @@ def scaling() -> None:
 
 
 def stress(reduced: bool, key: jax.Array, speed: jax.Array) -> jax.Array:
-    options = {"cells": 20, "variance_reduction": reduced, "dtype": f"float{32 + 32 * reduced}"}
+    options: Options = {
+        "cells": 20,
+        "variance_reduction": reduced,
+        "dtype": f"float{32 + 32 * reduced}",
+    }
     return dsmc.run(key, dsmc.couette(1.0, speed), 500, **options).profiles.stress[:, 0, 1].mean()
 
 
 def shock(reduced: bool, key: jax.Array, signal: jax.Array) -> jax.Array:
-    options = {"cells": 50, "variance_reduction": reduced, "dtype": f"float{32 + 32 * reduced}"}
+    options: Options = {
+        "cells": 50,
+        "variance_reduction": reduced,
+        "dtype": f"float{32 + 32 * reduced}",
+    }
     flow = dsmc.shock_tube(0.1, signal)
     return dsmc.run(key, flow, 20, snapshots=1, dt=0.015, **options).profiles.density
 
 
-def gain(label: str, replica: partial, signals: tuple[float, ...]) -> None:
+def gain(label: str, replica: Replica, signals: tuple[float, ...]) -> None:
     """The time to equal variance. Plain DSMC has the advantage of float32."""
     both = [partial(replica, reduced) for reduced in (True, False)]
     for signal in signals:
 
-        def run(fn: partial, replicas: int, signal: float = signal) -> kj.Estimate:
+        def run(fn: Replica, replicas: int, signal: float = signal) -> kj.Estimate:
             return kj.estimate(fn, KEY, replicas, args=(signal,), devices=1)
 
         variances = [jnp.mean(run(fn, n).variance) for fn, n in zip(both, (100, 400), strict=True)]
@@ -90,13 +104,11 @@ def gain(label: str, replica: partial, signals: tuple[float, ...]) -> None:
         row(f"{label}, signal {signal:g}, to 1% of it", costs[0], "plain DSMC, float32", costs[1])
 
 
-SLAB = {"cells": 20, "particles": 4000, "dt": 0.05}
-PLATES = {"speed": 0.5, "knudsen": 1.0, "left": 1.0, "right": 1.0, "accommodation": 0.9}
+SLAB: Options = {"cells": 20, "particles": 4000, "dt": 0.05}
+PLATES: Options = {"speed": 0.5, "knudsen": 1.0, "left": 1.0, "right": 1.0, "accommodation": 0.9}
 
 
-def plates(
-    speed: float, knudsen: float, left: float, right: float, accommodation: float
-) -> dsmc.Flow:
+def plates(speed: Real, knudsen: Real, left: Real, right: Real, accommodation: Real) -> dsmc.Flow:
     walls = dsmc.Wall(left, -speed), dsmc.Wall(right, speed, accommodation)
     return dsmc.Flow(dsmc.Gas.dimensionless(knudsen), walls)
 
@@ -107,9 +119,10 @@ def mean_stress(run: dsmc.Run) -> jax.Array:
 
 def step_costs() -> None:
     """At Kn = 1, with 200 particles a cell and a sample in every ten steps."""
-    options, work = SLAB | {"steps": STEPS, "burn_in": 0}, SLAB["particles"] * STEPS
-    slow, single = dsmc.couette(1.0, 0.01), options | {"dtype": "float32"}
-    jobs = [
+    options: Options = SLAB | {"steps": STEPS, "burn_in": 0}
+    single: Options = options | {"dtype": "float32"}
+    slow, work = dsmc.couette(1.0, 0.01), SLAB["particles"] * STEPS
+    jobs: list[Replica] = [
         lambda key: dsmc.run(key, slow, **single),
         lambda key: dsmc.run(key, slow, variance_reduction=True, **options),
         *(
@@ -129,7 +142,7 @@ def step_costs() -> None:
 
 def beside_differences(name: str) -> None:
     """The time to 1% of a derivative. The two runs of a difference share their key."""
-    options = SLAB | {"steps": 500, "burn_in": 200, "dtype": "float32"}
+    options: Options = SLAB | {"steps": 500, "burn_in": 200, "dtype": "float32"}
 
     def tangent(key: jax.Array) -> jax.Array:
         found = dsmc.sensitivity(key, plates, PLATES, wrt=name, output=mean_stress, **options)
@@ -142,11 +155,11 @@ def beside_differences(name: str) -> None:
         below, above = jax.lax.map(at, PLATES[name] * jnp.array([0.95, 1.05]))
         return (above - below) / (0.1 * PLATES[name])
 
-    def run(fn: partial, replicas: int) -> kj.Estimate:
+    def run(fn: Replica, replicas: int) -> kj.Estimate:
         return kj.estimate(fn, KEY, replicas, devices=1)
 
     ours, theirs = run(tangent, 100), run(difference, 200)
-    check(name, ours.mean, theirs.mean, 4.5 * jnp.hypot(ours.stderr, theirs.stderr))
+    check(name, ours.mean, theirs.mean, 4.5 * float(jnp.hypot(ours.stderr, theirs.stderr)))
     turns = (tangent, 4), (difference, 10)
     seconds = best_times(*((lambda f=f, n=n: run(f, n).mean, n) for f, n in turns), repeats=3)
     costs = [
