@@ -4,13 +4,15 @@ import subprocess
 import sys
 import zlib
 
+import jax
 import numpy as np
 import pytest
 
-from kacjax.cache import setup, trees
+from kacjax.cache import programs, setup, trees
 from kacjax.cache.folder import default_folder, private_folder
 from kacjax.cache.machine_code import remove_damaged
 from kacjax.cache.store import Store
+from kacjax.diffusion import Estimator
 from kacjax.results import Axis
 
 
@@ -79,11 +81,31 @@ def test_the_environment_chooses_the_folder(monkeypatch, tmp_path):
         setup._most_bytes()
 
 
-def test_json_holds_trees_and_builds_only_named_tuples_of_kacjax():
+def test_json_holds_trees_and_builds_only_records_of_kacjax():
     back = trees.from_json(trees.to_json({"x": [Axis("t", np.arange(3.0)), (None, 1)]}))
     assert back["x"][0].values.tolist() == [0, 1, 2] and back["x"][1] == (None, 1)
-    with pytest.raises(TypeError):
-        trees.from_json(json.dumps(["named", "pathlib", "Path", "x"]).encode())
+    estimator = Estimator.named("roulette")
+    assert trees.from_json(trees.to_json(estimator)) == estimator
+    for module, name in (("pathlib", "Path"), ("kacjax.cache.store", "Store")):
+        with pytest.raises(TypeError, match="not a record"):
+            trees.from_json(json.dumps(["record", module, name, ["dict"]]).encode())
+
+
+def test_a_program_that_returns_a_dataclass_is_traced_once(monkeypatch, tmp_path):
+    """The pilot run of ``kacjax diffusion`` is one."""
+    monkeypatch.setattr(setup, "store", Store(tmp_path, "cpu", 10**6))
+    traces = []
+
+    def pilot(terms):
+        traces.append(terms)
+        return Estimator(next_event=True, survival_bias=2 * terms)
+
+    for _ in range(2):
+        with programs.keeping("a command"):
+            # A new function each time, which JAX does not remember.
+            found = programs.call(jax.jit(lambda terms: pilot(terms)), 3.0)
+        assert found == Estimator(next_event=True, survival_bias=6.0)
+    assert len(traces) == 1
 
 
 def run(cache, *arguments):
