@@ -86,11 +86,12 @@ UNSUPPORTED = {
     "molecular mass": lambda x: _gas(mass=x),
     "alpha": lambda x: _gas(alpha=1 + x),
     "the length": lambda x: dsmc.couette(1.0)._replace(length=x),
-    "vertices|shape": _wedge,
+    "vertex|shape": _wedge,
     "size|shape": lambda x: dsmc.Plane(dsmc.Gas.dimensionless(1.0), (x, 1.0)),
 }
 
 
+@pytest.mark.filterwarnings("ignore:A cell is")
 @pytest.mark.parametrize("cause", UNSUPPORTED)
 def test_what_has_no_derivative_is_refused_by_name(cause):
     make, options = UNSUPPORTED[cause], dict(cells=2, particles=800, dt=0.05, burn_in=0)
@@ -134,5 +135,5 @@ def test_a_derivative_in_the_time_step_is_refused():
 
 @pytest.mark.slow
 def test_a_second_derivative_is_refused():
-    with pytest.raises(ValueError, match="second derivative"):
+    with pytest.raises(ValueError, match="but for the first derivatives"):
         jax.eval_shape(jax.hessian(of_parameters), jnp.array([1.5, 0.3]))

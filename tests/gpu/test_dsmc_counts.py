@@ -35,6 +35,16 @@ def test_a_variance_reduced_step(way, report, x64):
     assert launches <= 600
 
 
+def test_a_step_with_derivatives(report):
+    def one(key, steps):
+        at, options = {"knudsen": 0.1, "wall_speed": 0.5}, {"particles": 10**4, "cells": 50}
+        return dsmc.sensitivity(key, dsmc.couette, at, steps, wrt=list(at), burn_in=0, **options)
+
+    launches, waits = per_unit(plain_vmap(one, 8), 10, 20)
+    report("a step with two derivatives, 1e4 particles", launches, waits)
+    assert launches <= 600
+
+
 def resampled(cells, key):
     flow = dsmc.couette(1.0)
     return dsmc.resample(key, flow, dsmc.init(key, flow, cells=cells))[0].velocities[0]
