@@ -109,7 +109,7 @@ def _shares_axis(result: Result, results: Mapping[str, Result]) -> bool:
 
 def _columns(panels: int, paired: bool) -> int:
     if paired:
-        return 2 if panels <= 4 else 4
+        return 2 if panels <= 6 else 4
     return 2 if panels == 4 else min(panels, 3)
 
 
