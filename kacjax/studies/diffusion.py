@@ -114,8 +114,7 @@ class Diffusion(Study):
             of_one_walk = {name: walks * batches.variance[name] for name in (*_LABELS, "flights")}
             return batches._replace(variance=batches.variance | of_one_walk), seconds
 
-        # The replicas have the keys fold_in(key, i); these two come from a stream apart.
-        pilot_key, analog_key = random.split(random.key_of(random.bits(random.seed_of(key), 0, 0)))
+        pilot_key, analog_key = _other_keys(key)
         estimator, pilot = self._estimator(pilot_key, *gap)
         estimate, own = average(key, estimator, replicas)
         seconds = Seconds(pilot.compile + own.compile, pilot.run + own.run)
@@ -216,6 +215,19 @@ def _replica(
 def _batch_of(walks: int) -> Callable[..., dict[str, Array]]:
     """One function for each size, so that it is compiled once."""
     return _replica if walks == 1 else partial(_replica, walks=walks)
+
+
+def _other_keys(key: Array) -> list[Array]:
+    """Two keys from a stream apart from the replicas', which have the keys fold_in(key, i)."""
+    words = jax.device_get(programs.call(_words_of_other_keys, key))
+    return [jax.random.wrap_key_data(x, impl="threefry2x32") for x in words]
+
+
+@jax.jit
+def _words_of_other_keys(key: Array) -> list[Array]:
+    """One program, which loads faster than its twenty operations would one by one."""
+    apart = random.key_of(random.bits(random.seed_of(key), 0, 0))
+    return [jax.random.key_data(x) for x in random.split(apart)]
 
 
 def _forces_a_collision(estimator: Estimator) -> bool:
