@@ -108,3 +108,30 @@ def with_captures_as_leaves(function: Partial, *examples: np.ndarray) -> Partial
         return jax.core.eval_jaxpr(jaxpr, held[: len(captured)], *held[len(captured) :], *given)[0]
 
     return Partial(evaluate, list(traced.consts), jax.tree.leaves(function))
+
+
+def jumps(function: Partial, *examples: np.ndarray) -> bool:
+    """Whether a function compares or rounds a value that depends on a differentiated leaf.
+
+    JAX gives such a jump the derivative 0, though moving it changes the function's integral.
+    """
+    moved = [is_differentiated(leaf) for leaf in jax.tree.leaves(function)]
+    if not any(moved):
+        return False
+    jaxpr = jax.make_jaxpr(lambda f, *args: jnp.asarray(f(*args)))(function, *examples).jaxpr
+    return _jumps_in(jaxpr, moved)
+
+
+def _jumps_in(jaxpr: Any, moved: list[bool]) -> bool:
+    reached = {id(x) for x, flag in zip(jaxpr.invars, moved, strict=False) if flag}
+    for equation in jaxpr.eqns:
+        flags, name = [id(x) in reached for x in equation.invars], equation.primitive.name
+        if not any(flags) or name == "stop_gradient":
+            continue
+        is_discrete = not all(jnp.issubdtype(x.aval.dtype, jnp.inexact) for x in equation.outvars)
+        if is_discrete or name in ("sign", "floor", "ceil", "round", "rem"):
+            return True
+        if name in ("jit", "pjit") and _jumps_in(equation.params["jaxpr"].jaxpr, flags):
+            return True
+        reached.update(map(id, equation.outvars))
+    return False

@@ -37,6 +37,7 @@ class Status(enum.IntEnum):
     VELOCITY_GRID = 20
     NOT_STEADY = 21
     OUT_OF_ROOM = 22
+    NO_DERIVATIVE = 23
 
     @property
     def message(self) -> str:
@@ -107,6 +108,10 @@ _MESSAGES = {
     Status.OUT_OF_ROOM: (
         "more particles were about to enter an open flow than its arrays can hold; raise `room`, "
         "to twice `particles` or more"
+    ),
+    Status.NO_DERIVATIVE: (
+        "away from equilibrium, a flow has a derivative in its force only in one dimension, and "
+        "along y or z; take it at equilibrium, or use the difference of two plain runs"
     ),
 }
 

@@ -22,6 +22,7 @@ from kacjax.dsmc import inflow
 from kacjax.dsmc.enclosure import Enclosure, Flying
 from kacjax.dsmc.geometry import MOST_BOUNCES, Flight, WallFluxes
 from kacjax.dsmc.particles import Particles
+from kacjax.dsmc.patches import Patches
 from kacjax.dsmc.plane.boundaries import Periodic
 from kacjax.dsmc.scheme import Scheme
 from kacjax.dsmc.walls import Received, tally_rows
@@ -92,7 +93,9 @@ class Box(Enclosure):
         cells: Groups,
     ) -> Flight:
         size = len(particles.positions)
-        flying = Flying(particles, jnp.full(size, dt), jnp.zeros(size, np.int32))
+        unset = jnp.zeros(size, np.int32)
+        patch = None if particles.weights is None else unset
+        flying = Flying(particles, jnp.full(size, dt), unset, patch)
         own = random.bits(seed, _INFLOW, 0)
         flying, tally, full = self._admit(own, scheme, kind.block(size), cells, dt, flying)
         pending, (flying, _) = kind.sifted(
@@ -101,7 +104,7 @@ class Box(Enclosure):
 
         def bounce(state: tuple[Array, Worklist, Flying, Array]) -> Any:
             turn, pending, flying, tally = state
-            none = Arrivals.none(len(self.region.length), flying.particles.weights)
+            none = Arrivals.none(Patches.of(self.region).total, flying.particles.weights)
             arrived, flying, arrivals = pending.each(self.arrive, flying, none)
             own = random.bits(seed, _BOUNCES, turn)
             leave = partial(self.leave, own, scheme, arrivals.mean, time + dt)
@@ -153,7 +156,7 @@ class Box(Enclosure):
             )
             given = scheme.counted(weights, tally_rows(new.velocity))
             tally = add_by_group(tally, segment, -given, new.enters)
-            return Flying(particles, time_left, flying.segment), tally
+            return flying._replace(particles=particles, time_left=time_left), tally
 
         return *repeat(-(-queue.ends[-1] // block), admit_block, (flying, self._no_tally())), full
 

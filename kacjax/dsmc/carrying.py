@@ -56,6 +56,8 @@ class Memory(NamedTuple):
     """The largest so far."""
     at_equilibrium: Any = None
     """For tangents: whether f has been the reference equilibrium all along."""
+    lacks_score: Any = np.False_
+    """For tangents: whether a force has needed a ∂ log f / ∂v that cannot be fitted."""
 
 
 @dataclasses.dataclass(frozen=True)

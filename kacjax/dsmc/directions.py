@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from kacjax.core import checks
-from kacjax.core.jacobians import is_differentiated, with_captures_as_leaves
+from kacjax.core.jacobians import is_differentiated, jumps, with_captures_as_leaves
 from kacjax.dsmc.checked import AnyFlow, as_any_flow, in_precision, traced_inputs
 from kacjax.dsmc.flow import Flow, Wall
 from kacjax.dsmc.plane.boundaries import CLLWall, Reservoir
@@ -58,15 +58,21 @@ def with_visible_parameters(flow: Any) -> Any:
     """The flow, with the traced values that its functions have closed over among its leaves."""
     if not isinstance(flow, Flow | Plane) or not _parts(flow, Callable):
         return flow
-    dtype = checks.float_dtype()
-    place, time = np.zeros((2,) * isinstance(flow, Plane), dtype), np.zeros((), dtype)
 
     def visible(part: Any) -> Any:
         if not callable(part):
             return part
-        return with_captures_as_leaves(checks.as_function("a flow's function", part), place, time)
+        return with_captures_as_leaves(
+            checks.as_function("a flow's function", part), *_place_and_time(flow)
+        )
 
     return jax.tree.map(visible, flow, is_leaf=callable)
+
+
+def _place_and_time(flow: Flow | Plane) -> tuple[np.ndarray, np.ndarray]:
+    """Arguments like those that a flow's functions take."""
+    dtype = checks.float_dtype()
+    return np.zeros((2,) * isinstance(flow, Plane), dtype), np.zeros((), dtype)
 
 
 def _parts(flow: Any, kind: Any) -> list[Any]:
@@ -96,6 +102,8 @@ def directions_of(
         moved = with_visible_parameters(shifted(offsets))
         checked = as_any_flow(moved)[0]
         _refuse_the_unsupported(checked, from_start)
+        _refuse_false_zeros(moved, from_start)
+        found["of_diameter"] = is_differentiated(checked.gas.diameter)
         found["of_force"], found["of_start"] = map(
             is_differentiated, (checked.force, checked.start)
         )
@@ -110,6 +118,8 @@ def directions_of(
     changes = [jnp.moveaxis(x, -1, 0) for x in changes]
     directions = Directions(changes, found["of_force"], found["of_start"], from_start)
     valid = _boundaries_are_regular(flow, found["moved"])
+    if found["of_diameter"]:
+        valid &= checks.positive("for a derivative in it, the diameter", flow.gas.diameter)
     if from_start and directions.of_start:
         start = as_any_flow(flow)[0].start
         valid &= checks.positive(
@@ -133,6 +143,16 @@ def _refuse_the_unsupported(flow: AnyFlow, from_start: bool) -> None:
                 f"cannot differentiate with respect to {name}. A run has derivatives in the walls, "
                 "the reservoirs, the force, the density, the diameter, omega and a Gaussian start"
             )
+
+
+def _refuse_false_zeros(flow: Flow | Plane, from_start: bool) -> None:
+    if not from_start and is_differentiated(flow.start):
+        raise ValueError("cannot differentiate with respect to the start, once a state is given")
+    if any(jumps(function, *_place_and_time(flow)) for function in _parts(flow, Callable)):
+        raise ValueError(
+            "cannot differentiate with respect to the place or time of a jump in a force or on a "
+            "wall; make it smooth, as with jnp.tanh, or continuous, as with jnp.clip"
+        )
 
 
 def _boundaries_are_regular(flow: Flow | Plane, moved: list[list[bool]]) -> Any:

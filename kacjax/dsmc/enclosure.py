@@ -13,6 +13,7 @@ from kacjax.core.groups import add_by_group
 from kacjax.core.loops import take
 from kacjax.dsmc import surfaces
 from kacjax.dsmc.particles import Particles, Reference
+from kacjax.dsmc.patches import Patches
 from kacjax.dsmc.plane import rays
 from kacjax.dsmc.plane.boundaries import Boundary, Periodic, Reservoir, Vacuum
 from kacjax.dsmc.plane.outline import Outline
@@ -30,6 +31,8 @@ class Flying(NamedTuple):
     time_left: Array
     segment: Array
     """The one that each has just reached."""
+    patch: Array | None
+    """Likewise, for particles with weights."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -93,9 +96,12 @@ class Enclosure:
             segment = jnp.where(on_body, hit.segment + region.side_segments, segment)
         positions, segment = lax.optimization_barrier((jnp.stack(place, axis=1), segment))
         arrived = real & (segment != NO_SEGMENT)
-        arrivals = arrivals.plus(segment, weights, arrived)
+        patch = None
+        if weights is not None:
+            patch = lax.optimization_barrier(Patches.of(region).at(segment, positions))
+            arrivals = arrivals.plus(patch, weights, arrived)
         particles = flying.particles._replace(positions=positions)
-        return Flying(particles, flying.time_left - time, segment), arrived, arrivals
+        return Flying(particles, flying.time_left - time, segment, patch), arrived, arrivals
 
     def leave(
         self,
@@ -116,7 +122,8 @@ class Enclosure:
         incident = jnp.where(np.array([[True, False, False]]), -abs(incident), incident)
         incident, boundary = lax.optimization_barrier((incident, boundary))
         position = x if x.shape[1] > 1 else x[:, 0]
-        impact = Impact(segment, boundary, position, end - flying.time_left, incident)
+        patch = segment if flying.patch is None else flying.patch
+        impact = Impact(patch, boundary, position, end - flying.time_left, incident)
         reflection = surfaces.scattered(seed, index, self.reference.gas, self.boundaries, impact)
         after = Particles(
             x,

@@ -8,9 +8,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from kacjax.core import checks
+from kacjax.core.derivatives import no_derivative
 from kacjax.core.loops import when
 from kacjax.core.status import nan_unless_ok
 from kacjax.dsmc.checked import AnyFlow, as_any_flow, traced_inputs
+from kacjax.dsmc.directions import with_visible_parameters
 from kacjax.dsmc.flow import Flow, Profiles
 from kacjax.dsmc.plane.flow import Plane
 from kacjax.dsmc.resampling import MOMENT_SETS
@@ -126,6 +128,6 @@ def as_moment_set(name: str, moments: Any, state: AnyState) -> int:
 
 
 def _checked(key: Any, flow: Any, state: Any, valid: Any) -> tuple[Array, AnyFlow, AnyState]:
-    key, (flow, sound) = checks.as_key(key), as_any_flow(flow)
-    state = as_state(flow, state)
+    key, (flow, sound) = checks.as_key(key), as_any_flow(with_visible_parameters(flow))
+    state = no_derivative("a state", as_state(flow, state))
     return key, traced_inputs(flow, state.dt.dtype), ready_to_step(flow, state, valid & sound)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from kacjax.core.groups import Groups
+from kacjax.core.groups import Groups, group
 from kacjax.core.loops import take
 from kacjax.dsmc import cell_fits, moments
 from kacjax.dsmc.cell_fits import FEW, Frames
@@ -36,21 +36,22 @@ def log_start(flow: AnyFlow, drawn_from: AnyFlow, x: Array, v: Array) -> Array:
 
 
 def velocity_score(cells: Groups, c: Array) -> Array:
-    """An estimate of ∂ log f / ∂c at each particle, by score matching (Hyvärinen, 2005).
+    """An estimate of ∂ log f / ∂c in a gap, by score matching (Hyvärinen, 2005).
 
     By parts, the mean of φ ∂ log f / ∂c is that of -∂φ / ∂c. So the particles give the score's fit
-    to the moment functions φ, and a kick then changes all thirteen moments exactly. A cell of few
-    particles keeps the score of its Maxwellian.
+    to the moment functions φ. The streams that leave the two walls differ, so each has its own fit.
+    f jumps between them, which no fit can follow: only the components along y and z are right.
+    A stream of few particles keeps the score of its cell's Maxwellian.
     """
-    frames = Frames.of(cells, c)
+    frames, size = Frames.of(cells, c), cells.counts.size
     peculiar = frames.peculiar(cells, c)
-    matrices, _ = cell_fits.normal_sums(cells, peculiar, peculiar[:, :0])
+    streams = group(2 * cells.of + (c[:, 0] > 0), 2 * size, cells.of < size)
+    matrices, _ = cell_fits.normal_sums(streams, peculiar, peculiar[:, :0])
     slopes = cell_fits.product(matrices[:, :1], moments.gradients().astype(c.dtype))
     beyond_maxwellian = 2 * matrices[:, :, 1:4] - slopes.reshape(-1, moments.COUNT, 3)
-    fit = jnp.where(
-        cells.counts[:, None, None] < FEW, 0, cell_fits.solve(matrices, beyond_maxwellian)
-    )
-    score = cell_fits.evaluate(cells, fit, moments.terms(peculiar)) - 2 * peculiar
+    fit = cell_fits.solve(matrices, beyond_maxwellian)
+    fit = jnp.where(streams.counts[:, None, None] < FEW, 0, fit)
+    score = cell_fits.evaluate(streams, fit, moments.terms(peculiar)) - 2 * peculiar
     return score / take(frames.speed, cells.of)[:, None]
 
 

@@ -114,7 +114,11 @@ def _stabilise(seed: random.Seed, scheme: Carrying, live: Array, now: Progress) 
         seed, particles_of(now.state), now.memory, now.cells
     )
     weights, memory = select(live, (weights, memory), (now.state.weights, now.memory))
-    state = with_failure(now.state, (live & unstable, Status.WEIGHTS_UNSTABLE))
+    state = with_failure(
+        now.state,
+        (memory.lacks_score, Status.NO_DERIVATIVE),
+        (live & unstable, Status.WEIGHTS_UNSTABLE),
+    )
     return now._replace(state=state._replace(weights=weights), memory=memory)
 
 

@@ -40,7 +40,7 @@ class Axes(NamedTuple):
 class Impact(NamedTuple):
     """Where and when each particle has reached a boundary."""
 
-    segment: Array
+    patch: Array
     boundary: Array
     position: Array
     time: Array
@@ -71,7 +71,7 @@ def surface_at(gas: Gas, boundaries: Sequence[Boundary], impact: Impact) -> Surf
 
     temperature, along, z = chosen(Wall | CLLWall, state, (zero + 1, zero, zero))
     surface = Surface(
-        wall=impact.segment,
+        wall=impact.patch,
         inward=zero + 1,
         velocity=jnp.stack([zero, along, z], axis=1),
         thermal_speed=gas.thermal_speed(jnp.where(temperature > 0, temperature, np.nan)),

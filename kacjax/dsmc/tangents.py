@@ -105,13 +105,16 @@ class Tangents(Carrying):
         def fitted(exact: Array) -> Array:
             return jnp.where(at_equilibrium, exact, scores.velocity_score(cells, c))
 
-        score = when(~at_equilibrium, fitted, -2 * c)
+        is_gap = len(self.reference.shape) == 1
+        score = when(~at_equilibrium, fitted, -2 * c) if is_gap else -2 * c
+        lacks_score = ~at_equilibrium & (kicks[:, 0] if is_gap else kicks).any()
         change = -sum(score[:, axis, None] * kicks[:, axis] for axis in range(3))
         change = lax.optimization_barrier(change)
         # A force can go on speeding the gas up, so all that it has given counts as signal.
         signal = memory.signal + abs(kicks).max(axis=(0, 1))
         weights = TANGENTS.scaled(particles.weights, change)
-        return moved._replace(weights=weights), memory._replace(signal=signal)
+        memory = memory._replace(signal=signal, lacks_score=memory.lacks_score | lacks_score)
+        return moved._replace(weights=weights), memory
 
     def log_rate_ratio(self, log_speed_squared: Array) -> Array:
         return self._rates.level + self._rates.slope * log_speed_squared

@@ -16,7 +16,7 @@ class Surface(NamedTuple):
     """The wall that each particle has reached."""
 
     wall: Array
-    """Its number."""
+    """Its number, or that of its patch."""
     inward: Array
     """1 if the gas lies towards larger x, else -1."""
     velocity: Array

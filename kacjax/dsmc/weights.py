@@ -93,10 +93,8 @@ class Arrivals(NamedTuple):
         sums = jax.tree.map(lambda part: jnp.zeros((walls, part.shape[1]), part.dtype), like)
         return cls(sums, sums.raw[:, :1])
 
-    def plus(self, wall: Array, weights: Weight | None, real: Array) -> "Arrivals":
+    def plus(self, wall: Array, weights: Weight, real: Array) -> "Arrivals":
         """With these particles added."""
-        if weights is None:
-            return self
         parts, structure = jax.tree.flatten(self)
         rows = [*jax.tree.leaves(weights), jnp.ones_like(weights.raw[:, :1])]
         totals = add_by_group(jnp.hstack(parts), wall, jnp.hstack(rows), real)

@@ -15,6 +15,7 @@ from jax import Array
 
 from kacjax import dsmc
 from kacjax.core import checks
+from kacjax.dsmc.runs import as_request, differentiated
 from kacjax.ensemble.summary import Estimate
 from kacjax.results import Result
 from kacjax.studies.base import Study
@@ -79,26 +80,35 @@ def changes_of(study: Study, name: str, flow_of: Callable[[Any], AnyFlow]) -> Ch
 
 
 def with_derivatives(
-    measure: Callable[[AnyFlow], tuple[dict[str, Array], dict[str, Array]]],
+    key: Array,
     flow: AnyFlow,
-    changes: Changes | None,
-) -> dict[str, Array]:
-    """One replica's outputs. ``measure`` runs a flow, and gives its results and its counts."""
-    if changes is None:
-        results, counts = measure(flow)
-        return results | counts
-    leaves, structure = jax.tree.flatten(flow)
-    dtype = checks.float_dtype()
+    options: dict[str, Any],
+    changes: Changes,
+    read: Callable[[AnyFlow, Any], dict[str, Array]],
+) -> tuple[Any, dict[str, Array]]:
+    """A run, and the results that are ``read`` from it with their derivatives.
 
-    def shifted(offset: Array) -> tuple[dict[str, Array], dict[str, Array]]:
+    ``jax.jvp`` of a run would carry a tangent weight for each number that changes. This has one.
+    """
+    (leaves, structure), dtype = jax.tree.flatten(flow), checks.float_dtype()
+
+    def shifted(offsets: Array) -> AnyFlow:
         moved = (
-            x if change is None else x + offset * jnp.asarray(change, dtype)
+            x if change is None else x + offsets[0] * jnp.asarray(change, dtype)
             for x, change in zip(leaves, changes, strict=True)
         )
-        return measure(jax.tree.unflatten(structure, moved))
+        return jax.tree.unflatten(structure, moved)  # type: ignore[no-any-return]
 
-    results, slopes, counts = jax.jvp(shifted, [np.zeros((), dtype)], [np.ones((), dtype)], True)
-    return results | {_OUTPUT + name: x for name, x in slopes.items()} | counts
+    run, slopes, _ = differentiated(key, flow, as_request("run", **options), shifted, 1)
+
+    def results_at(offsets: Array) -> dict[str, Array]:
+        def moved(slope: Array | None, value: Any) -> Any:
+            return value if slope is None else value + offsets[0] * slope[..., 0]
+
+        return read(shifted(offsets), jax.tree.map(moved, slopes, run, is_leaf=lambda x: x is None))
+
+    results, derivatives = jax.jvp(results_at, [np.zeros(1, dtype)], [np.ones(1, dtype)])
+    return run, results | {_OUTPUT + name: x for name, x in derivatives.items()}
 
 
 def with_companions(

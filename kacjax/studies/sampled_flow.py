@@ -3,7 +3,8 @@
 import dataclasses
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import cache, partial
 from typing import Any, ClassVar, NamedTuple
 
@@ -158,9 +159,15 @@ def work_on(study: Any, flow_of: Callable[[Any], Any], cells: Any, reading: Read
 
 def quiet_run(key: Array, flow: dsmc.Flow | dsmc.Plane, **options: Any) -> Any:
     """A run without its warnings of a coarse grid, which a study gives as notes."""
+    with _without_grid_warnings():
+        return dsmc.run(key, flow, **options)
+
+
+@contextmanager
+def _without_grid_warnings() -> Iterator[None]:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A (cell|step) is")
-        return dsmc.run(key, flow, **options)
+        yield
 
 
 @cache
@@ -176,10 +183,11 @@ def _replica(
     changes: derivatives.Changes | None,
     *numbers: Any,
 ) -> dict[str, Array]:
-    lengths = dict(zip(_TRACED, numbers, strict=True))
-
-    def measure(flow: Any) -> tuple[dict[str, Array], dict[str, Array]]:
-        run = quiet_run(key, flow, **lengths, **shapes)
-        return reading(flow, run), flow_results.tallies(run)
-
-    return derivatives.with_derivatives(measure, flow, changes)
+    options = dict(zip(_TRACED, numbers, strict=True)) | shapes
+    with _without_grid_warnings():
+        if changes is None:
+            run = dsmc.run(key, flow, **options)
+            results = reading(flow, run)
+        else:
+            run, results = derivatives.with_derivatives(key, flow, options, changes, reading)
+    return results | flow_results.tallies(run)
