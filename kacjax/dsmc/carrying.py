@@ -44,6 +44,11 @@ class Effort(NamedTuple):
     """Each real attempt is followed by 2^bits - 1 virtual ones."""
 
 
+UTMOST_EFFORT = Effort(most_age=0.15, virtual_bits=2)
+_PLENTY = 190
+"""In a cell of fewer particles, a fit keeps so much of the noise that the usual effort fails."""
+
+
 class Memory(NamedTuple):
     """What is kept between two stabilisations. The last axis of most has an entry for each F."""
 
@@ -67,6 +72,8 @@ class Carrying(abc.ABC):
     reference: Reference
     stabilisation: Stabilisation
     arithmetic: ClassVar[Arithmetic]
+    terms: ClassVar[staticmethod]
+    """The :data:`Terms` whose moments smoothing keeps."""
 
     @abc.abstractmethod
     def first_weights(self, particles: Particles) -> Array:
@@ -84,9 +91,9 @@ class Carrying(abc.ABC):
     def log_entry_ratio(self, entrants: Entrants) -> Array:
         """Of the reservoirs' distributions in F and in f."""
 
-    @abc.abstractmethod
     def effort(self, memory: Memory) -> Effort:
-        """What the present signal calls for."""
+        """What the number of particles and the present signal call for."""
+        return UTMOST_EFFORT if self.reference.per_cell < _PLENTY else Effort()
 
     @abc.abstractmethod
     def logarithms(self, local: Array) -> Array | None:
@@ -167,13 +174,13 @@ class Carrying(abc.ABC):
         maxwellian = evaluate(cells, memory.maxwellians, moments.invariants(c))
         maxwellian = lax.optimization_barrier(maxwellian)
         local = lax.optimization_barrier(times(raw, exp(-maxwellian)) - one)
-        sums, fit = _sums_and_maxwellians(cells, frames, peculiar, local, self.logarithms(local))
+        sums, fit = self._sums_and_maxwellians(cells, frames, peculiar, local)
 
         smoothed = raw
         if self.stabilisation.smoothing:
             boxes = in_boxes(random.bits(seed, _BOXES, 0), cells, reference.per_cell, peculiar)
             kept = sums if self.stabilisation.entropy else None
-            fitted = smooth(cells, boxes, peculiar, local, kept)
+            fitted = smooth(cells, boxes, self.terms, peculiar, local, kept)
             smoothed = times(jnp.clip(one + fitted, least, most), exp(maxwellian))
         owed = owed_by_cells(memory.balance.lost, reference.shape, able)
         response = self.response(cells, peculiar, raw, sums[0])
@@ -199,16 +206,18 @@ class Carrying(abc.ABC):
         )
         return carried, memory, unstable
 
-
-def _sums_and_maxwellians(
-    cells: Groups, frames: Frames, peculiar: Array, local: Array, logs: Array | None
-) -> tuple[tuple[Array, Array], Array]:
-    """The :func:`normal_sums` of ``local``, and each cell's fit of ``logs`` to 1, c and c^2."""
-    count, both = local.shape[1], local if logs is None else jnp.hstack([local, logs])
-    matrices, right_sides = cell_fits.normal_sums(cells, peculiar, both)
-    of_logs = product(moments.INVARIANTS.astype(local.dtype), right_sides[..., -count:])
-    fit = cell_fits.solve(cell_fits.of_invariants(matrices), of_logs)
-    return (matrices, right_sides[..., :count]), product(frames.invariants().swapaxes(1, 2), fit)
+    def _sums_and_maxwellians(
+        self, cells: Groups, frames: Frames, peculiar: Array, local: Array
+    ) -> tuple[tuple[Array, Array], Array]:
+        """The :func:`normal_sums` of ``local``, and the fit of its logarithm to 1, c and c^2."""
+        count, logs = local.shape[1], self.logarithms(local)
+        both = local if logs is None else jnp.hstack([local, logs])
+        matrices, right_sides = cell_fits.normal_sums(cells, peculiar, both, self.terms)
+        of_logs = right_sides[:, : moments.COUNT, -count:]
+        of_logs = product(moments.INVARIANTS.astype(local.dtype), of_logs)
+        fit = cell_fits.solve(cell_fits.of_invariants(matrices), of_logs)
+        fit = product(frames.invariants().swapaxes(1, 2), fit)
+        return (matrices, right_sides[..., :count]), fit
 
 
 def _repayment(frames: Frames, response: Array, owed: Array) -> Array:

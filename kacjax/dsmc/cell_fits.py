@@ -1,9 +1,10 @@
-"""Least squares on the thirteen moment functions, over the particles of each cell.
+"""Least squares on moment functions, over the particles of each cell.
 
 The functions are of the cell's peculiar velocity, so that float32 can fit a hypersonic stream.
 Several columns of values share one matrix.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -17,6 +18,8 @@ from kacjax.core.loops import take
 from kacjax.dsmc import moments
 from kacjax.dsmc.particles import squared
 
+Terms = Callable[[Array], list[Array]]
+"""The functions φ of a fit. The first are the thirteen of :func:`moments.terms`."""
 FEW = 30
 """A cell with fewer particles, as one cut by a body may be, is too noisy for fits of its own."""
 _RIDGE, _RELATIVE_RIDGE = 1e-3, 100
@@ -56,21 +59,24 @@ class Frames(NamedTuple):
         return jax.vmap(matrix)(*self)
 
 
-def normal_sums(cells: Groups, peculiar: Array, values: Array) -> tuple[Array, Array]:
+def normal_sums(
+    cells: Groups, peculiar: Array, values: Array, terms: Terms = moments.terms
+) -> tuple[Array, Array]:
     """Each cell's sums of φ_i φ_j, and of φ_i times each column of ``values``."""
 
     def factors(peculiar: Array, values: Array) -> tuple[Array, Array]:
-        row = jnp.hstack([moments.functions(peculiar), values])
+        row = jnp.column_stack([*terms(peculiar), values])
         return row, row
 
-    sums = cells.products_of(factors, peculiar, values)[:, : moments.COUNT]
-    return sums[..., : moments.COUNT], sums[..., moments.COUNT :]
+    sums = cells.products_of(factors, peculiar, values)
+    count = sums.shape[1] - values.shape[1]
+    return sums[:, :count, :count], sums[:, :count, count:]
 
 
 def of_invariants(matrices: Array) -> Array:
-    """The sums of the products of the five invariants, from those of the thirteen functions."""
+    """The sums of the products of the five invariants, from a fit's matrices."""
     invariants = moments.INVARIANTS.astype(matrices.dtype)
-    return product(product(invariants, matrices), invariants.T)
+    return product(product(invariants, matrices[:, : moments.COUNT, : moments.COUNT]), invariants.T)
 
 
 def solve(matrices: Array, right_sides: Array, scale: Array | None = None) -> Array:

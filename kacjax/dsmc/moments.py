@@ -38,6 +38,11 @@ def terms(c: Any) -> list[Any]:
     return [1 + 0 * first[0], *first, *second, *third]
 
 
+def terms_to_kurtosis(c: Any) -> list[Any]:
+    """The :func:`terms`, and c^4."""
+    return [*terms(c), squared(c) ** 2]
+
+
 def functions(c: Any) -> Any:
     """The :func:`terms`, as one row for each particle."""
     return numpy_for(c).stack(terms(c), axis=1)

@@ -2,7 +2,7 @@
 
 The slides smooth first, and then restore the moments by cross-entropy (3.2). For a small change
 that is least squares, and here one fit does both: to a constant in each box, plus a combination of
-the thirteen moment functions. So it keeps the sum in every box, and every moment.
+the moment functions. So it keeps the sum in every box, and every moment.
 """
 
 import math
@@ -14,8 +14,7 @@ from jax import Array, lax
 from kacjax.core import random
 from kacjax.core.groups import Groups, group
 from kacjax.core.loops import floor_index, take
-from kacjax.dsmc import moments
-from kacjax.dsmc.cell_fits import evaluate, product, solve
+from kacjax.dsmc.cell_fits import Terms, evaluate, product, solve
 
 _IN_A_BOX = 10
 
@@ -58,18 +57,24 @@ def _boxes(particles: float) -> list[int]:
 
 
 def smooth(
-    cells: Groups, boxes: Groups, peculiar: Array, values: Array, sums: tuple[Array, Array] | None
+    cells: Groups,
+    boxes: Groups,
+    terms: Terms,
+    peculiar: Array,
+    values: Array,
+    sums: tuple[Array, Array] | None,
 ) -> Array:
     """The fitted ``values``, given their :func:`normal_sums`. Without those, each box's mean."""
-    in_box = boxes.sums_of(lambda c, x: jnp.hstack([moments.functions(c), x]), peculiar, values)
+    in_box = boxes.sums_of(lambda c, x: jnp.column_stack([*terms(c), x]), peculiar, values)
+    count = in_box.shape[1] - values.shape[1]
     in_box = in_box.reshape(cells.counts.size, -1, in_box.shape[1])
     means = in_box / jnp.maximum(in_box[..., :1], 1)
-    mean_functions, mean_values = means[..., 1 : moments.COUNT], means[..., moments.COUNT :]
+    mean_functions, mean_values = means[..., 1:count], means[..., count:]
     if sums is None:
         return take(mean_values.reshape(-1, values.shape[1]), boxes.of)
     # The boxes take the means, and leave the functions what varies within a box.
     matrices, right_sides = sums[0][:, 1:, 1:], sums[1][:, 1:]
-    functions = in_box[..., 1 : moments.COUNT].swapaxes(1, 2)
+    functions = in_box[..., 1:count].swapaxes(1, 2)
     slopes = solve(
         matrices - product(functions, mean_functions),
         right_sides - product(functions, mean_values),
@@ -78,4 +83,4 @@ def smooth(
     levels = (mean_values - product(mean_functions, slopes)).reshape(-1, values.shape[1])
     slopes = jnp.pad(slopes, ((0, 0), (1, 0), (0, 0)))
     level = take(lax.optimization_barrier(levels), boxes.of)
-    return level + evaluate(cells, slopes, moments.terms(peculiar))
+    return level + evaluate(cells, slopes, terms(peculiar))

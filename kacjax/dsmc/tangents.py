@@ -16,7 +16,7 @@ from jax import Array, lax
 from kacjax.core.groups import Groups
 from kacjax.core.loops import when
 from kacjax.dsmc import cell_fits, cll, moments, scores
-from kacjax.dsmc.carrying import Carrying, Effort, Memory
+from kacjax.dsmc.carrying import Carrying, Memory
 from kacjax.dsmc.checked import AnyFlow
 from kacjax.dsmc.directions import Directions, reals, with_reals
 from kacjax.dsmc.flow import Profiles
@@ -47,6 +47,8 @@ class Tangents(Carrying):
     flow: AnyFlow
     directions: Directions
     arithmetic = TANGENTS
+    terms = staticmethod(moments.terms_to_kurtosis)
+    """Without c^4, derivatives in the collision rate are up to 15% off in a strong flow."""
     uncounted_pressure = 0.0
 
     def __post_init__(self) -> None:
@@ -137,9 +139,6 @@ class Tangents(Carrying):
     def log_entry_ratio(self, entrants: Entrants) -> Array:
         v = entrants.velocity
         return self.derivative(lambda flow: entrants.inlet_in(flow).log_maxwellian(v))
-
-    def effort(self, memory: Memory) -> Effort:
-        return Effort()
 
     def logarithms(self, local: Array) -> None:
         return None

@@ -15,7 +15,7 @@ from jax import Array, lax
 from kacjax.closure import linear
 from kacjax.core.groups import Groups
 from kacjax.dsmc import cll, moments
-from kacjax.dsmc.carrying import Carrying, Effort, Memory
+from kacjax.dsmc.carrying import UTMOST_EFFORT, Carrying, Effort, Memory
 from kacjax.dsmc.flow import Profiles
 from kacjax.dsmc.inflow import Entrants, log_maxwellian
 from kacjax.dsmc.particles import Particles, squared
@@ -29,7 +29,7 @@ _MOST_DEPARTURE = 0.5
 """The largest :func:`_departure` that is trusted. A drift of 0.45 c0 gives it."""
 _MOST_NOISE, _ROUNDING = 5.0, 1e-12
 """The largest spread about the cells' own Maxwellians, in signals."""
-_STRONG_SIGNAL, _STRONG_EFFORT = 0.1, Effort(most_age=0.15, virtual_bits=2)
+_STRONG_SIGNAL = 0.1
 _LEAST_REGRESSED = 5000
 _LOWEST, _HIGHEST = np.array([-4, -4, -4, -4, -0.8]), np.array([4, 4, 4, 4, 4.0])
 """Any Maxwellian is right; these limits only keep a noisy fit from being a bad one."""
@@ -49,6 +49,7 @@ class Weighted(Carrying):
     """The :class:`Scheme` of equilibrium weights, W = f_eq / f."""
 
     arithmetic = RATIOS
+    terms = staticmethod(moments.terms)
 
     def first_weights(self, particles: Particles) -> Array:
         return particles.weights[:, None]
@@ -84,7 +85,7 @@ class Weighted(Carrying):
     def effort(self, memory: Memory) -> Effort:
         """The noise of a product of weights grows faster than their spread."""
         is_strong = memory.signal[0] > _STRONG_SIGNAL
-        return jax.tree.map(partial(jnp.where, is_strong), _STRONG_EFFORT, Effort())
+        return jax.tree.map(partial(jnp.where, is_strong), UTMOST_EFFORT, super().effort(memory))
 
     def logarithms(self, local: Array) -> Array:
         """Cut off at a factor of two, so that no one weight moves a fit far."""

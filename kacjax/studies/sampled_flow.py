@@ -157,14 +157,9 @@ def work_on(study: Any, flow_of: Callable[[Any], Any], cells: Any, reading: Read
     return Work(fn, (flow_of(study), changes, *(getattr(study, name) for name in _TRACED)))
 
 
-def quiet_run(key: Array, flow: dsmc.Flow | dsmc.Plane, **options: Any) -> Any:
-    """A run without its warnings of a coarse grid, which a study gives as notes."""
-    with _without_grid_warnings():
-        return dsmc.run(key, flow, **options)
-
-
 @contextmanager
 def _without_grid_warnings() -> Iterator[None]:
+    """A study gives those of a coarse grid as notes."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "A (cell|step) is")
         yield
