@@ -167,6 +167,8 @@ def differentiated(
     checked, state, timetable = _prepared(key, flow, request)
     inputs, directions, valid = directions_of(flow, shifted, count, state.dt.dtype, is_new)
     valid &= can_be_differentiated(checked, state)
+    if directions.of_force and request.snapshots is None:
+        valid &= force_is_mild(checked, for_derivative=True)
     state = with_failure(state, (jnp.logical_not(valid), Status.INVALID_ARGUMENT))
     return _run(key, inputs, state, timetable, directions, None, _stabilisation(request))
 

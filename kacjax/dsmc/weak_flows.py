@@ -1,4 +1,4 @@
-"""Which flows are weak enough, and sampled well enough, for variance reduction."""
+"""Which flows are weak enough, and sampled well enough, for weights and tangents."""
 
 from typing import Any
 
@@ -19,7 +19,7 @@ from kacjax.dsmc.state import AnyState, OpenState
 from kacjax.dsmc.wall_states import wall_states
 
 _LEAST_WEIGHTED = 100
-_MOST_EMITTED_SPREAD, _MOST_GAIN = 0.45, 0.25
+_MOST_EMITTED_SPREAD, _MOST_GAIN, _MOST_DIFFERENTIATED_GAIN = 0.45, 0.25, 0.5
 _FORCE_POINTS = np.linspace(0, 1, 17)
 
 
@@ -105,10 +105,11 @@ def _openings_are_mild(flow: AnyFlow) -> Any:
     return mild
 
 
-def force_is_mild(flow: AnyFlow) -> Any:
+def force_is_mild(flow: AnyFlow, for_derivative: bool = False) -> Any:
     """Whether a steady force adds little to the speed of a molecule that grazes the walls.
 
-    Otherwise a few such molecules carry most of the weight, and a run seldom meets them.
+    Otherwise a few such molecules carry most of the weight, and a run seldom meets them. Nor can
+    the fit of ∂ log f / ∂v follow them, which a derivative in the force needs.
     """
     if (force := flow.force) is None:
         return True
@@ -125,10 +126,12 @@ def force_is_mild(flow: AnyFlow) -> Any:
         pushes = jax.vmap(lambda x: jnp.asarray(force(x, 0 * x.sum())))(points)
         push = jnp.linalg.norm(pushes, axis=1).max()
         gain = jnp.where(push > 0, push * path / flow.speed**2, 0)
+    purpose, most = "for variance_reduction to be right within 1%", _MOST_GAIN
+    if for_derivative:
+        purpose, most = "for a derivative in the force", _MOST_DIFFERENTIATED_GAIN
     return checks.require(
-        "for variance_reduction to be right within 1%, the speed that the force adds in a mean "
-        "free time",
+        f"{purpose}, the speed that the force adds in a mean free time",
         gain,
-        f"at most {_MOST_GAIN} c0",
-        lambda gain: gain <= _MOST_GAIN,
+        f"at most {most} c0",
+        lambda gain: gain <= most * (1 + 1e-6),
     )
