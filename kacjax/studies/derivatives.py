@@ -97,7 +97,7 @@ def with_derivatives(
             x if change is None else x + offsets[0] * jnp.asarray(change, dtype)
             for x, change in zip(leaves, changes, strict=True)
         )
-        return jax.tree.unflatten(structure, moved)  # type: ignore[no-any-return]
+        return jax.tree.unflatten(structure, moved)
 
     run, slopes, _ = differentiated(key, flow, as_request("run", **options), shifted, 1)
 
