@@ -33,16 +33,23 @@ def in_channel(run):
         "heat": walls.heat_flux[0],
         "stress": gas.stress[:, 0, 1].mean(),
         "velocity": gas.velocity[:, 1].mean(),
+        "density": gas.density[-5:].mean(),
         "temperature": gas.temperature.mean(),
     }
 
 
-def channel_at(knudsen, speed, acceleration=0.0):
+def channel_at(knudsen, speed):
     at = dict(knudsen=knudsen, speed=speed, temperature=1.5, accommodation=0.7, density=1.0)
     steps = {name: 0.12 * value for name, value in at.items()} | {"acceleration": 0.03}
     lengths = dict(steps=1500, burn_in=400 if knudsen >= 1 else 1500, dt=min(0.04, 0.2 * knudsen))
     options = lengths | dict(cells=20, particles=4000)
-    return Problem(channel, in_channel, steps, at | {"acceleration": acceleration}, options)
+    return Problem(channel, in_channel, steps, at | {"acceleration": 0.0}, options)
+
+
+def forced_channel(knudsen, acceleration):
+    problem = channel_at(knudsen, 0.5)
+    at = problem.at | {"acceleration": acceleration}
+    return problem._replace(at=at, steps={"acceleration": 0.02 + 0.08 * acceleration})
 
 
 def vent(density, speed, temperature, normal, tangential):
@@ -68,7 +75,7 @@ VENT = Problem(
     at_vent,
     dict.fromkeys(("density", "speed", "temperature", "normal", "tangential"), 0.1),
     dict(density=1.0, speed=0.5, temperature=1.0, normal=0.6, tangential=0.7),
-    dict(steps=1500, burn_in=400, dt=0.04, cells=10, particles=2000, room=2.0),
+    dict(steps=1500, burn_in=400, dt=0.04, cells=10, particles=2000, room=4000),
 )
 
 
@@ -124,6 +131,33 @@ LID = Problem(
 )
 
 
+def duct(density, temperature):
+    """Two reservoirs, and between them a plate whose sides are ten cells long."""
+    corners = [(0.25, 0.25), (2.75, 0.25), (2.75, 0.75), (0.25, 0.75)]
+    ends, plate = (
+        (dsmc.Reservoir(density), dsmc.Reservoir(0.75)),
+        dsmc.Body(corners, dsmc.Wall(temperature)),
+    )
+    return dsmc.Plane(dsmc.Gas.dimensionless(1.0), (3.0, 1.0), *ends, bodies=[plate])
+
+
+def in_duct(run):
+    return {
+        "mass flow": (run.mass_flow[0] - run.mass_flow[1]) / 2,
+        "drag": run.forces[0, 0],
+        "heat": run.surfaces.heat_flux[-4:].mean(),
+    }
+
+
+DUCT = Problem(
+    duct,
+    in_duct,
+    dict(density=0.2, temperature=0.15),
+    dict(density=1.25, temperature=1.2),
+    dict(steps=600, burn_in=500, dt=0.05, cells=(12, 4), particles=7600, room=14_000),
+)
+
+
 @cache
 def _replicas(make_flow, output, **fixed):
     """Made once for each shape, so that the cases share their compiled code."""
@@ -150,7 +184,7 @@ def _split(problem):
 def by_tangents(problem, replicas, names=None):
     """For each parameter and output, the derivative and its standard error."""
     (tangent, _), lengths = _split(problem)
-    moved = {name: problem.at[name] for name in names or problem.at}
+    moved = {name: problem.at[name] for name in names or problem.steps}
     args = moved, problem.at, lengths
     found = kj.estimate(tangent, jax.random.key(0), replicas, args=args, on_failure="raise")
     means, errors = found.mean.gradient, found.stderr.gradient

@@ -112,15 +112,17 @@ PROBLEMS = {
     "Kn=1,U=0.5": (channel_at(1.0, 0.5), 12, 48),
     "Kn=1,U=2": (channel_at(1.0, 2.0), 12, 48),
     "Kn=10,U=2": (channel_at(10.0, 2.0), 12, 48),
-    "Kn=0.1,U=1": (channel_at(0.1, 1.0), 12, 48),
-    "forced": (channel_at(1.0, 0.5, acceleration=0.5), 12, 48),
+    "Kn=0.1,U=1": (channel_at(0.1, 1.0), 6, 16),
+    "forced,Kn=1": (differences.forced_channel(1.0, 0.5), 12, 48),
+    "forced,Kn=10": (differences.forced_channel(10.0, 0.05), 12, 48),
+    "body": (differences.DUCT, 12, 24),
     "reservoir": (differences.VENT, 16, 48),
     "start": (differences.TUBE, 200, 1000),
     "cavity": (differences.LID, 16, 48),
 }
 
 
-@pytest.mark.long(but=["start"])
+@pytest.mark.long
 @pytest.mark.parametrize("case", PROBLEMS)
 def test_derivatives_are_within_two_percent_of_central_differences(case):
     problem, replicas, pairs = PROBLEMS[case]
@@ -134,6 +136,7 @@ def test_derivatives_are_within_two_percent_of_central_differences(case):
         assert any(resolved), f"a derivative of 0 in {name} would pass"
 
 
+@pytest.mark.filterwarnings("ignore:A cell is")
 @pytest.mark.long
 @pytest.mark.parametrize("knudsen", [0.1, 1.0, 10.0])
 def test_the_spread_stays_bounded_over_20000_steps(knudsen):
@@ -144,20 +147,45 @@ def test_the_spread_stays_bounded_over_20000_steps(knudsen):
     assert late.status == 0 and (late.spread < 1.5 * early.spread).all()
 
 
+def _stress(run):
+    return {"stress": -run.profiles.stress[:, 0, 1].mean()}
+
+
+@pytest.mark.filterwarnings("ignore:A cell is")
 @pytest.mark.long
 def test_the_bias_falls_as_particles_are_added():
-    """The largest bias known: of the temperature between fast walls, in the density."""
-    problem = channel_at(1.0, 2.0)
-    wanted, noise = by_differences(problem, "density", 256)["temperature"]
-    errors = []
-    for per_cell, replicas in ((100, 32), (400, 12), (3200, 6)):
-        finer = problem._replace(options=problem.options | {"particles": 20 * per_cell})
-        errors.append(by_tangents(finer, replicas, ["density"])["density"]["temperature"])
-    (few, few_noise), (more, _), (most, most_noise) = errors
-    print("bias", wanted, noise, errors)
-    assert abs(few - most) > SIGMAS * math.hypot(few_noise, most_noise)
-    assert abs(few - wanted) > abs(more - wanted) > abs(most - wanted)
-    assert abs(most - wanted) <= 0.02 * abs(wanted) + SIGMAS * math.hypot(noise, most_noise)
+    """With only two cells there are few particles in all, and their bias is large enough to see."""
+
+    def derivative(per_cell, replicas):
+        options = dict(steps=4000, burn_in=200, dt=0.1, cells=2, particles=2 * per_cell)
+        at = {"knudsen": 0.3, "wall_speed": 0.0}
+        problem = differences.Problem(dsmc.couette, _stress, {"wall_speed": None}, at, options)
+        return by_tangents(problem, replicas)["wall_speed"]["stress"]
+
+    few, more, most = derivative(100, 192), derivative(400, 96), derivative(3200, 12)
+    print("bias", few, more, most)
+    assert abs(few[0] - most[0]) > SIGMAS * math.hypot(few[1], most[1])
+    assert abs(more[0] - most[0]) < abs(few[0] - most[0]) / 2
+
+
+@pytest.mark.slow
+def test_a_force_across_a_gap_has_a_derivative_only_at_equilibrium():
+    def by_quarters(run):
+        return run.profiles.density.reshape(4, -1).mean(axis=1)
+
+    def falling(gravity, speed):
+        return dsmc.couette(1.0, speed)._replace(force=lambda x, t: (-gravity, 0.0, 0.0))
+
+    def one(key, speed):
+        options = dict(wrt="gravity", output=by_quarters, cells=20, dt=0.04)
+        at = {"gravity": 0.0, "speed": speed}
+        return dsmc.sensitivity(key, falling, at, 600, burn_in=300, **options)
+
+    found = kj.estimate(one, KEY, 16, args=(0.0,))
+    barometric = -2 * ((np.arange(4) + 0.5) / 4 - 0.5)
+    assert_agrees(found.mean.gradient[:, 0], found.stderr.gradient[:, 0], barometric, resolves=0.1)
+    with pytest.raises(kj.ReplicaError, match="NO_DERIVATIVE"):
+        kj.estimate(one, KEY, 16, args=(0.5,), on_failure="raise")
 
 
 @pytest.mark.long

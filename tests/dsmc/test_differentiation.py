@@ -137,3 +137,40 @@ def test_a_derivative_in_the_time_step_is_refused():
 def test_a_second_derivative_is_refused():
     with pytest.raises(ValueError, match="but for the first derivatives"):
         jax.eval_shape(jax.hessian(of_parameters), jnp.array([1.5, 0.3]))
+
+
+def _switched(time):
+    return dsmc.couette(1.0)._replace(force=lambda x, t: (0.0, jnp.where(t < time, time, 0), 0.0))
+
+
+@pytest.mark.parametrize(
+    ("make", "at", "cause"),
+    [(_switched, 0.1, "time of a jump"), (lambda x: _gas(diameter=x), 0.0, "the diameter must be")],
+)
+def test_a_derivative_that_would_be_a_false_zero_is_refused(make, at, cause):
+    with pytest.raises(ValueError, match=cause):
+        dsmc.sensitivity(KEY, lambda x: make(x), {"x": at}, 4, wrt="x", **SMALL)
+
+
+def test_a_state_has_no_derivative_and_forgets_its_start():
+    flow = dsmc.shock_tube(1.0)
+    state = dsmc.init(KEY, flow, cells=4, particles=800)
+    at = {"knudsen": 1.0, "density_difference": 0.5}
+    with pytest.raises(ValueError, match="the start, once a state is given"):
+        dsmc.sensitivity(KEY, dsmc.shock_tube, at, 4, wrt="density_difference", state=state)
+
+    def pushed(x):
+        return dsmc.step(KEY, flow._replace(force=lambda _, t: (x, 0.0, 0.0)), state)[0].velocities
+
+    def hastened(x):
+        return dsmc.step(KEY, flow, state._replace(velocities=x * state.velocities))[0].velocities
+
+    for function, name in ((pushed, "a flow"), (hastened, "a state")):
+        with pytest.raises(ValueError, match=f"with respect to {name}"):
+            jax.eval_shape(jax.jacfwd(function), 1.0)
+
+
+def test_a_derivative_in_a_strong_force_is_refused():
+    at = {"knudsen": 10.0, "acceleration": 0.3}
+    with pytest.raises(ValueError, match="for a derivative in the force, the speed"):
+        dsmc.sensitivity(KEY, dsmc.poiseuille, at, wrt="acceleration")

@@ -66,7 +66,7 @@ def test_couette_stress_at_the_tabulated_knudsen_number():
     )
 
 
-@pytest.mark.long(but=["couette-1.128-0.7374", "poiseuille-0.9027-0.7533", "fourier-1.128-0.8577"])
+@pytest.mark.long(but=["couette-1.128-0.7374"])
 @pytest.mark.parametrize(("case", "knudsen", "published"), CASES)
 def test_the_hard_sphere_tables_at_the_default_resolution(case, knudsen, published):
     # A molecule that grazes the walls gains a x Kn between collisions, which must stay small.

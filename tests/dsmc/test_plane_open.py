@@ -28,9 +28,10 @@ def crossing(z, s):
 @pytest.mark.parametrize("s", [-1.2, 0.0, 0.7, 6.0])
 def test_entrants_have_the_law_and_the_rate_of_a_drifting_maxwellian(s):
     size, reservoir = 200_000, Reservoir(1.5, np.array([-2 * s, 0.5, -1]), 4.0)
-    inlets = inflow.inlets_of(FREE, [reservoir], [Side(1, 0.25, 0.75)], np.float32)
+    sides = [Side(1, 0.25, 0.75)]
+    inlets = inflow.inlets_of(FREE, [reservoir], sides, np.float32)
     seed, queue = (jnp.uint32(1), jnp.uint32(2)), inflow.Queue(jnp.array([size]))
-    new = jax.jit(inflow.entrants)(seed, inlets, queue, jnp.arange(size))
+    new = inflow.entrants(seed, inlets, sides, queue, jnp.arange(size))
     enters, rate = np.asarray(new.enters), float(inlets.candidate_rate[0])
     error = rate * max(enters.std(), 1e-3) / math.sqrt(size)
     assert_agrees(rate * enters.mean(), error, 1.5 * 2 * 0.5 * crossing(0, s))

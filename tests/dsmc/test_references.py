@@ -101,7 +101,7 @@ def test_the_cavitys_drag_with_weights_is_linear_in_a_creeping_lids_speed(speed)
 CYLINDER = {"cells": 64, "particles": 39_000, "room": 60_000}
 
 
-@pytest.mark.long(but=("2.0-1.0-3.05829", "2.0-0.0-3.14966"))
+@pytest.mark.long(but=("2.0-0.0-3.14966",))
 @pytest.mark.parametrize(
     ("speed_ratio", "accommodation", "exact"),
     [
@@ -171,7 +171,7 @@ def test_the_free_molecular_pump_against_quadrature():
     assert_mean(ratios, pressure(1.25, 0.75) / pressure(0.75, 1.25), resolves=0.011)
 
 
-@pytest.mark.long(but=("250",))
+@pytest.mark.long
 @pytest.mark.parametrize("per_cell", [250, 750])
 def test_an_argon_shock_has_its_jump_and_thickness(per_cell):
     """Alsmeyer measured 4.8 paths at Mach 2, as quoted by JAX-DSMC, which gets 4.5 to 4.7."""
