@@ -44,10 +44,11 @@ def solve(inverse_knudsen: ArrayLike, positions: ArrayLike = 1.0) -> Profile:
     >>> round(float(kj.diffusion.solve(1.0).flux), 6)
     0.600729
     """
-    inverse_knudsen, fractions, valid = as_gap(inverse_knudsen, positions)
+    given = inverse_knudsen
+    inverse_knudsen, fractions, valid = as_gap(given, positions)
     traced = checks.is_traced(inverse_knudsen, fractions)
     xp: Any = jnp if traced else np
-    dtype = checks.dtype_of(inverse_knudsen) if traced else np.float64
+    dtype = checks.dtype_of(given) if traced else np.float64
     inverse_knudsen, fractions, speeds, weights, lengths, along, against = (
         xp.asarray(x, dtype) for x in (inverse_knudsen, fractions, *_modes())
     )

@@ -103,7 +103,6 @@ def test_the_flow_by_heat_and_the_heat_by_flow_obey_onsagers_relation():
     samples = np.array(kj.replicate(one, KEY, 16))
     by_heat, by_flow = samples[:, 0, 1], samples[:, 1, 0]
     stderr = (by_heat - by_flow).std(ddof=1) / 4
-    print("Onsager", by_heat.mean(), by_flow.mean(), samples.std(axis=0, ddof=1) / 4)
     assert by_heat.mean() < 0  # Gas creeps towards the heat.
     assert_agrees(by_heat.mean(), stderr, by_flow.mean(), resolves=-0.15 * by_heat.mean())
 
