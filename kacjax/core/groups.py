@@ -65,16 +65,6 @@ class Groups(NamedTuple):
         sums = Groups(own, tile, tiles).sums(products.reshape(len(tile), -1))
         return sums.reshape(-1, *products.shape[1:])
 
-    def table(self, room: int) -> tuple[Array, Array]:
-        """The first ``room`` items of each group, and which entries exist.
-
-        The other entries are out of bounds, so that a scatter drops them.
-        """
-        place = jnp.arange(room, dtype=np.int32)[None]
-        exists = place < self.counts[:, None]
-        members = take(self.order, self.starts[:, None] + place)
-        return jnp.where(exists, members, self.of.size), exists
-
 
 def group(of: Array, groups: int, present: Array | None = None) -> Groups:
     """Index the items by group. Every platform gives the same, stable order.
